@@ -10,7 +10,8 @@ from neurospice.common.arrays import Array, Indices
 from neurospice.common.jit import jit
 from neurospice.netlist_gen.kicad.rules import CHEAP_SIZE, SUPPLY_NETS
 from neurospice.netlist_gen.pcb.geometry import Box, Label, Placed, around, load_footprint, snapped, snapped_up
-from neurospice.netlist_gen.pcb.tiles import LINE, Tile, Tiles
+from neurospice.netlist_gen.pcb.placing import LINE, Tile, joined
+from neurospice.netlist_gen.pcb.tiles import Tiles
 
 HOLE, FIDUCIAL = "MountingHole:MountingHole_3.2mm_M3", "Fiducial:Fiducial_1mm_Mask2mm"
 # From the edges to the tiles at the sides, to a header's body, and to a hole's centre.
@@ -113,9 +114,7 @@ def along_edge(tiles: Sequence[Tile], inward: int) -> Tile:
         outside = tile.box.top if inward > 0 else -tile.box.bottom
         placed.append(tile.moved(snapped(x - tile.box.left), inward * snapped_up(HEADER_MARGIN - outside)))
         x += tile.box.width + 2 * GAP
-    return Tile(
-        tuple(part for tile in placed for part in tile.parts), tuple(label for tile in placed for label in tile.labels)
-    )
+    return joined(placed)
 
 
 def mechanics(width: float, height: float) -> list[Placed]:

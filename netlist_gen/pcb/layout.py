@@ -1,6 +1,5 @@
 """A board's layout: tiles, a floor plan, tracks and planes, and the capacitance that they add."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil, inf
@@ -10,18 +9,18 @@ from neurospice.common.progress import progress
 from neurospice.common.writing import one_line
 from neurospice.netlist_gen.kicad.rules import CHEAP_SIZE, GRID, ONE_RAIL, TWO_LAYERS, TWO_RAILS, Stackup
 from neurospice.netlist_gen.opamp.board import Board
+from neurospice.netlist_gen.pcb.crossbar import cell_sizes, dense_cells
 from neurospice.netlist_gen.pcb.floorplan import Floorplan, plan_floor
 from neurospice.netlist_gen.pcb.geometry import Track, Via
 from neurospice.netlist_gen.pcb.packing import pack_floor
+from neurospice.netlist_gen.pcb.placing import LINE
 from neurospice.netlist_gen.pcb.planes import Plane, fill_plane, plane_outlines
 from neurospice.netlist_gen.pcb.routing import rejoin_plane, route
-from neurospice.netlist_gen.pcb.tiles import LINE, make_tiles
+from neurospice.netlist_gen.pcb.tiles import make_tiles
 from neurospice.netlist_gen.pcb.tracks import capacitances, draw_tracks
 
 # The extra room between parts at each attempt. A board that does not route is spread out and tried again.
 SPREADS = (0.0, GRID, 2 * GRID)
-# On one supply, the tracks of a crossbar with more rows than this need some from the start.
-MOST_TIGHT_ROWS = 48
 # Two layers do while tracks can carry the supply, and while crossings leave this share of the ground plane. They are
 # not tried for more parts than this.
 MOST_TRACK_AMPS, LEAST_GROUND, MOST_ON_TWO_LAYERS = 0.04, 0.85, 150
@@ -68,7 +67,7 @@ def lay_out(board: Board, title: Sequence[str]) -> Layout:
             (ground,) = layout.planes
             if not layout.unrouted and ground.copper.area >= LEAST_GROUND * ground.outline.area:
                 return layout
-    for spread in SPREADS[single and _most_rows(board) > MOST_TIGHT_ROWS :]:
+    for spread in SPREADS:
         layout = _attempt(board, title, ONE_RAIL if single else TWO_RAILS, spread)
         if not layout.unrouted:
             break
@@ -83,16 +82,12 @@ def _rail_amps(board: Board) -> float:
     )
 
 
-def _most_rows(board: Board) -> int:
-    """The parts of its largest cell."""
-    return max(Counter(part.signal for part in board.parts if part.signal).values())
-
-
 def _smallest_plan(board: Board, title: Sequence[str], spread: float) -> Floorplan:
     """Among the ways to fold the columns. Its outline is the measure, so that a long thin board does not win."""
     depths = [inf]
     if board.supply.single:
-        rows = _most_rows(board)
+        dense = dense_cells(board)
+        rows = max((parts for signal, parts in cell_sizes(board).items() if signal not in dense), default=0)
         depths = sorted({(LINE + spread) * max(ceil(rows / folds), LEAST_ROWS) for folds in FOLDS}, reverse=True)
     tiled = [make_tiles(board, spread, depth) for depth in depths]
     if board.supply.single and len(tiled[0].circuit) <= MOST_PACKED:

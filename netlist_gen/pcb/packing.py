@@ -27,7 +27,8 @@ from neurospice.netlist_gen.pcb.floorplan import (
     wiring_cost,
 )
 from neurospice.netlist_gen.pcb.geometry import snapped, snapped_up
-from neurospice.netlist_gen.pcb.tiles import Tile, Tiles
+from neurospice.netlist_gen.pcb.placing import Tile
+from neurospice.netlist_gen.pcb.tiles import Tiles
 
 # A tile's outline is known in strips of this width.
 STRIP = 2 * GRID

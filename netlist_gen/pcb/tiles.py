@@ -3,44 +3,26 @@
 An amplifier's parts lie in one column beside its pins, each with its designator on the outside. The input resistors
 all turn their summing end inwards, so the summing node is one straight track. They are in the order of their sources,
 so the columns of a dense stage form a crossbar. On one supply, cells have two summing nodes and ICs are small, so
-long columns are folded: they go on further out.
+long columns are folded: they go on further out. A dense stage then has a crossbar of its own kind.
 """
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf
 
-from neurospice.netlist_gen.kicad.rules import GRID, SUPPLY_NETS, TEXT_HEIGHT
+from neurospice.netlist_gen.kicad.rules import GRID, SUPPLY_NETS
 from neurospice.netlist_gen.opamp.board import GROUND, Board, Part
 from neurospice.netlist_gen.opamp.bom import Component, components, natural, net_name
+from neurospice.netlist_gen.pcb.crossbar import crossbars, dense_cells
 from neurospice.netlist_gen.pcb.geometry import Box, Label, Placed, around, load_footprint, snapped, snapped_up
+from neurospice.netlist_gen.pcb.placing import LINE, Tile, centred, facing, place_of
 
 SMALL_KINDS = ("resistor", "capacitor", "diode", "test_point")
 # The width of a column, which leaves a small part room for a via before its designator.
 COLUMN = 4.0
-LINE = 1.6 * TEXT_HEIGHT
 # This many rows fit beside an IC and its capacitors. A longer column is centred on the IC.
 ROWS_BESIDE = 4
 MOST_LETTERS = 12
-
-
-@dataclass(frozen=True)
-class Tile:
-    parts: tuple[Placed, ...]
-    labels: tuple[Label, ...] = ()
-
-    @cached_property
-    def boxes(self) -> list[Box]:
-        labels = [*self.labels, *(part.label for part in self.parts if part.label)]
-        return [*(part.courtyard for part in self.parts), *(label.box for label in labels)]
-
-    @cached_property
-    def box(self) -> Box:
-        return around(self.boxes)
-
-    def moved(self, x: float, y: float) -> "Tile":
-        return Tile(tuple(part.moved(x, y) for part in self.parts), tuple(label.moved(x, y) for label in self.labels))
 
 
 @dataclass(frozen=True)
@@ -90,7 +72,10 @@ def make_tiles(board: Board, spread: float, depth: float = inf) -> Tiles:
     single = board.supply.single
     mosfets, led = ([each for each in at_inlet if each.units[0].role == role] for role in ("protection", "led"))
     circuit = [_one_supply_tile(power, [*mosfets, *bulk], board) if single else _power_tile(power, bulk, board)]
-    for ic in ics:
+    dense = dense_cells(board)
+    crossed = [ic for ic in ics if any(unit.kind == "opamp" and unit.signal in dense for unit in ic.units)]
+    circuit += crossbars(crossed, served, decoupling, spread)
+    for ic in (ic for ic in ics if ic not in crossed):
         own = {unit.name: served.get(unit.name, []) for unit in ic.units}
         circuit.append(_ic_tile(ic, own, decoupling.get(ic.reference, []), spread, depth))
     if grounds and not single:
@@ -142,23 +127,6 @@ class _Hosts:
         return host.name
 
 
-def _centred(component: Component, angle: int = 0) -> Placed:
-    placed = Placed(component.reference, load_footprint(component.footprint), 0.0, 0.0, angle, component.pads)
-    x, y = placed.centre
-    return placed.moved(-x, -y)
-
-
-def _facing(component: Component, nets: Sequence[str], side: int) -> Placed:
-    """Lying level, with its pad on the earliest of `nets` towards this side."""
-    placed = _centred(component)
-    first = min(placed.pads, key=lambda pad: nets.index(pad.net) if pad.net in nets else len(nets))
-    return _centred(component, 180) if first.box.centre[0] * side < 0 else placed
-
-
-def _place_of(ic: Placed, net: str) -> tuple[float, float]:
-    return next(pad.box.centre for pad in ic.pads if pad.net == net)
-
-
 def _ic_tile(
     component: Component,
     served: dict[str, list[Component]],
@@ -166,19 +134,19 @@ def _ic_tile(
     spread: float,
     depth: float,
 ) -> Tile:
-    ic = _centred(component)
+    ic = centred(component)
     body, last_level = ic.courtyard, max(pad.box.centre[1] for pad in ic.pads)
     parts, top = [], body.top
     columns: dict[int, list[_Column]] = {-1: [], 1: []}
     for capacitor in decoupling:
         rail = capacitor.pads[1]
-        x, y = _place_of(ic, rail)
+        x, y = place_of(ic, rail)
         side = 1 if x > 0 else -1
         if abs(y) < last_level - GRID:
             columns[side].append(_Column(y - LINE / 2, [], [capacitor], [rail]))
             continue
         # A corner pin has its capacitor across the end of the IC, which leaves the sides to the cells.
-        placed = _facing(capacitor, [rail], side)
+        placed = facing(capacitor, [rail], side)
         beyond = snapped_up(body.bottom + placed.courtyard.height / 2 + GRID / 2)
         placed = placed.moved(snapped(x - side * placed.courtyard.width / 4), beyond if y > 0 else -beyond)
         inner_end = placed.courtyard.left if side > 0 else placed.courtyard.right
@@ -276,7 +244,7 @@ def _stack(column: _Column, reach: float, side: int, spread: float) -> Tile:
         start, inner, outer = snapped(column.level), reach, reach
         edge = start
         for member in members:
-            placed = _facing(member, column.inner_nets, -side)
+            placed = facing(member, column.inner_nets, -side)
             half = snapped_up(placed.courtyard.height / 2)
             if edge != start and abs(edge - start) + 2 * half > column.depth + GRID:
                 edge, inner = start, outer
@@ -297,11 +265,11 @@ def _stack(column: _Column, reach: float, side: int, spread: float) -> Tile:
 
 def _power_header(component: Component, board: Board) -> Tile:
     """Upright, with the volts beside each pin."""
-    header = _centred(component, 270)
+    header = centred(component, 270)
     body, labels = header.courtyard, []
     for net in component.pads.values():
         text = f"{board.power_pins[net]:+.3g}V" if net in board.power_pins else net_name(net)
-        labels.append(Label(text, body.right, _place_of(header, net)[1], (1, 0)))
+        labels.append(Label(text, body.right, place_of(header, net)[1], (1, 0)))
     return Tile((replace(header, label=Label(header.reference, 0.0, body.top - LINE * 0.6)),), tuple(labels))
 
 
@@ -326,8 +294,8 @@ def _power_tile(component: Component, decoupling: Sequence[Component], board: Bo
     parts, (header,) = list(alone.parts), alone.parts
     body = header.courtyard
     for capacitor in decoupling:
-        placed = _facing(capacitor, [capacitor.pads[1]], -1)
-        way = 1 if _place_of(header, capacitor.pads[1])[1] > 0 else -1
+        placed = facing(capacitor, [capacitor.pads[1]], -1)
+        way = 1 if place_of(header, capacitor.pads[1])[1] > 0 else -1
         x = snapped_up(body.right + GRID + placed.courtyard.width / 2)
         placed = placed.moved(x, way * snapped_up(body.bottom + GRID + placed.courtyard.height / 4))
         beyond = placed.courtyard.bottom if way > 0 else placed.courtyard.top
@@ -337,14 +305,14 @@ def _power_tile(component: Component, decoupling: Sequence[Component], board: Bo
 
 def _header_tile(component: Component, inward: int) -> Tile:
     """Along an edge, with its row of grounds outside and each signal's name inside."""
-    header = _centred(component, 90 if inward > 0 else 270)
+    header = centred(component, 90 if inward > 0 else 270)
     body = header.courtyard
     labels = [
         Label(pad.net[-MOST_LETTERS:], pad.box.centre[0], inward * (body.height / 2 + GRID / 2), (0, inward))
         for pad in header.pads
         if pad.net != GROUND
     ]
-    ground_level, signal_level = _place_of(header, GROUND)[1], -_place_of(header, GROUND)[1]
+    ground_level, signal_level = place_of(header, GROUND)[1], -place_of(header, GROUND)[1]
     labels.append(Label(net_name(GROUND), body.right + GRID / 2, ground_level, (1, 0)))
     name = Label(header.reference, body.right + GRID / 2, signal_level, (1, 0))
     return Tile((replace(header, label=name),), tuple(labels))
