@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from neurospice.interface import as_problem
 from neurospice.netlist_gen.opamp.options import USUAL_STRAY
 from neurospice.netlist_gen.opamp.passes.pack import pack
-from neurospice.netlist_gen.pcb import tracks
+from neurospice.netlist_gen.pcb import crossbar, tracks
 from neurospice.netlist_gen.pcb.layout import lay_out
+from neurospice.netlist_gen.pcb.placing import LINE
 from neurospice.netlist_gen.pcb.planes import one_outline
 
 
@@ -25,9 +26,25 @@ def square(net, problem):
     net.output("x", x)
 
 
-@pytest.fixture(scope="module", params=["dual", "quad", "single", "one supply"])
-def laid_out(request, kicad, one_board, example, tmp_path_factory):
-    if request.param == "dual":
+def dense(net, problem):
+    x, weights = net.state("x", 10), np.random.default_rng(0).uniform(-0.2, 0.2, (10, 10))
+    net.flow(x, weights @ x - x + net.input("u", np.linspace(-1, 1, 10)))
+    net.output("x", x)
+
+
+@pytest.fixture(scope="module")
+def small_crossbars():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(crossbar, "DENSE", 10)
+        yield
+
+
+@pytest.fixture(scope="module", params=["dual", "quad", "single", "one supply", "TLV9064 crossbar", "OPA2320 crossbar"])
+def laid_out(request, kicad, one_board, example, tmp_path_factory, small_crossbars):
+    if "crossbar" in request.param:
+        board = one_board([as_problem(None)], dense, supply="0..3.3", opamp=request.param.split()[0]).board
+        assert crossbar.dense_cells(board)
+    elif request.param == "dual":
         board = one_board([as_problem(example("kwta"))]).board
     elif request.param == "one supply":
         board = one_board([as_problem(example("buck"))], "mpc-explicit", supply="0..3.3", opamp="TLV9064").board
@@ -85,7 +102,7 @@ def test_it_is_placed_as_a_designer_would(laid_out):
         if part.beside:
             ends = [pad for name in (part.beside, part.name) for pad in parts[name].pads if pad.net == part.nets["1"]]
             assert math.dist(ends[0].box.centre, ends[1].box.centre) < 3.5
-    assert max(layout.node_farads.values()) < USUAL_STRAY
+    assert max(layout.node_farads.values()) < USUAL_STRAY * (2 if crossbar.dense_cells(board) else 1)
 
 
 def test_a_nodes_capacitance_is_more_than_that_of_its_tracks_alone(laid_out):
@@ -100,14 +117,27 @@ def test_a_nodes_capacitance_is_more_than_that_of_its_tracks_alone(laid_out):
 
 def test_two_layers_are_used_only_where_they_do(laid_out, monkeypatch):
     board, layout = laid_out
-    assert len(layout.stackup.copper) == (2 if board.supply.single else 4)
-    if board.supply.single:
+    is_small = board.supply.single and not crossbar.dense_cells(board)
+    assert len(layout.stackup.copper) == (2 if is_small else 4)
+    if is_small:
         (ground,) = layout.planes
         below = [track for track in layout.tracks if track.layer and track.net != ground.net]
         assert below and min(ground.copper.distance(tracks.track_shape(track)) for track in below) >= 0.25
         monkeypatch.setattr("neurospice.netlist_gen.pcb.layout.LEAST_GROUND", 1.0)
         again = lay_out(board, ["test"])
         assert not again.unrouted and [plane.layer for plane in again.planes] == ["In1.Cu", "In2.Cu"]
+
+
+@pytest.mark.parametrize("laid_out", ["TLV9064 crossbar", "OPA2320 crossbar"], indirect=True)
+def test_a_signal_crosses_a_dense_stage_in_two_rows(laid_out):
+    board, layout = laid_out
+    cells, parts = crossbar.dense_cells(board), {part.reference: part for part in layout.plan.parts}
+    for net in cells:
+        readers = [part for part in board.parts if part.signal in cells - {net} and net in part.nets.values()]
+        above, below = sorted(parts[part.reference].y for part in readers), []
+        while above[-1] - above[0] > 4 * LINE:
+            below.append(above.pop())
+        assert len(above) > 2 and len(below) > 2 and np.ptp(below) <= 4 * LINE
 
 
 def test_other_values_give_the_same_copper(laid_out):
