@@ -51,6 +51,8 @@ class Law:
     curvature: ClassVar[float] = 1.0
     # Whether the argument is a pure number, which has the size 1 in any units.
     is_pure: ClassVar[bool] = False
+    # Whether it is curved along every direction, so that in a cost it has the same argument at all optima.
+    is_strict: ClassVar[bool] = True
 
     @property
     def has_pole(self) -> bool:
@@ -109,6 +111,7 @@ class RelativeEntropy(Law):
     """a log(a / b), where the argument is a and then b."""
 
     has_pole = True
+    is_strict = False
 
     def value(self, u: Any) -> Any:
         a, b = u[: u.shape[0] // 2], u[u.shape[0] // 2 :]
@@ -152,6 +155,7 @@ class LogSumExp(Law):
 
     count: int
     is_pure = True
+    is_strict = False
 
     def _shifted(self, u: Any) -> tuple[Any, list[Any], Any]:
         size = u.shape[0] // self.count
@@ -174,6 +178,7 @@ class LogSumExp(Law):
 class Huber(Law):
     knee: float
     curvature = 2.0
+    is_strict = False
 
     def value(self, u: Any) -> Any:
         inner = _clip(u, -self.knee, self.knee)

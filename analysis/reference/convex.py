@@ -1,9 +1,11 @@
 """Convex programs, checked by cost and violation, by x where it is unique, and by each variable on its own scale."""
 
 import numpy as np
+from scipy import linalg
 
 from neurospice.analysis.readings import Readings
 from neurospice.analysis.reference.base import Checker
+from neurospice.analysis.reference.solvers import ROUNDING
 from neurospice.circuits.convex_program import ConvexProgram, Form, Law
 from neurospice.circuits.ir.system import System
 from neurospice.common.arrays import Array
@@ -16,6 +18,9 @@ UNRESOLVED = 1e-4
 ACTIVE = 1e-3
 # This far off on its own scale, a variable is not at its optimum at any tolerance.
 FAR_OFF = 0.03
+# Along a flat valley the exact solver may be off by the first share of a scale. It is no guide at all to a variable
+# that costs less than the second share of the dearest.
+VAGUE, CHEAP = 0.01, 1e-3
 
 
 class _Variables:
@@ -40,6 +45,24 @@ class _Variables:
         self._usual_slopes = np.fmin(*np.where(slopes > 0, slopes, np.nan)) + problem.threshold
         # The exact solver is itself blind to a variable that costs far less than the rest.
         self._is_missed = self._pushes(x[:, None]) > FAR_OFF
+        self._pinned = self._pinned_directions()
+
+    def _pinned_directions(self) -> Array:
+        """An orthonormal basis, on the variables' scales, of the moves that no optimum makes.
+
+        Those change an equality, or the argument of a curved term of the cost, however faint that term is.
+        """
+        problem, costs = self._problem, np.nan_to_num(self._usual_slopes * self.scales)
+        forms = [problem.equalities]
+        for k, weights in problem.cost.blocks.items():
+            if k and (term := problem.terms[k]).law.is_strict:
+                forms.append(term.argument.rows(np.resize(weights[0] != 0, term.argument.offset.size)))
+        plain = (form for form in forms if not any(block.any() for k, block in form.blocks.items() if k))
+        rows = np.vstack([np.zeros(costs.size), *(form.blocks[0] for form in plain)]) * self.scales
+        is_unknown = (costs < CHEAP * costs.max()) | (np.arange(costs.size) >= problem.n)
+        rows = rows[rows.any(axis=1) & ~rows[:, is_unknown].any(axis=1), : problem.n]
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        return linalg.orth(rows.T, ROUNDING) if len(rows) else rows.T
 
     def _terms(self, form: Form) -> Array:
         """The sum of their sizes, in each row."""
@@ -75,7 +98,8 @@ class _Variables:
         distances = np.abs(x[:n] - self._best[:, None]) / scales
         free = np.fmin(self._pushes(x)[:n], np.where(self._is_missed[:n], np.inf, distances))
         held = np.maximum(distances - VANISHED * self._size / scales, 0.0) * is_unique
-        return np.where(self._is_free[:n, None], free, held)
+        pinned = np.abs(self._pinned @ (self._pinned.T @ ((x[:n] - self._best[:, None]) / scales))) - VAGUE
+        return np.maximum(np.where(self._is_free[:n, None], free, held), pinned)
 
 
 class ConvexChecker(Checker):

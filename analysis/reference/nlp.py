@@ -5,6 +5,7 @@ question. So no unit plays a part, and neither does a variable that costs far mo
 """
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,13 +18,20 @@ from neurospice.analysis.readings import Readings
 from neurospice.analysis.reference.base import Checker
 from neurospice.circuits.ir.system import System
 from neurospice.circuits.problems.checks import INFINITE
+from neurospice.circuits.problems.formula_slopes import Slopes
 from neurospice.circuits.problems.nlp import Functions, NonlinearProgram, shared_stiffness
 from neurospice.common.arrays import Array, Mask
 
 # What Newton's method reaches with ease, and far below any circuit's tolerance.
 FEASIBLE, ACTIVE, STATIONARY, CONVERGED = 1e-7, 1e-6, 1e-5, 1e-8
-# Beside the others, a force or a curvature this small is round-off. Rows at a smaller angle than PARALLEL are one.
-NO_FORCE, NO_CURVATURE, PARALLEL = 1e-10, 1e-13, 1e-7
+# A gradient cannot show a force this small beside the others, nor a Hessian such a curvature. The formulas still can.
+NO_FORCE = FAINT = 1e-10
+# Rows at a smaller angle are one.
+PARALLEL = 1e-7
+# Each takes a factor of 1e-6 or better off the error in a valley's direction.
+REFINEMENTS = 2
+# In the variables' scales, down a slope that has no curvature.
+LONGEST_STEP = 10.0
 # With less curvature than this, a multiplier or a direction proves nothing, and the point is tested by descents.
 FLAT = 1e-3
 # Those descents stay within this share of each scale, and count if they gain more than round-off.
@@ -71,12 +79,13 @@ def descend(functions: Functions, x: Array) -> Point:
 class _Forces:
     """The balance of forces at x, with the rows and bounds that are within `near` of it, in the scales `units`.
 
-    `free` has the directions that those which push leave open, in coordinates that give each variable a like stiffness.
+    `gains` give each variable a like stiffness, and `step` is that of Newton's method.
     """
 
     def __init__(self, functions: Functions, x: Array, units: Array, near: float) -> None:
         problem, axes = functions.problem, np.eye(x.size)
-        self._functions, self._units, at = functions, units, _with_slopes(functions, x)
+        at = _with_slopes(functions, x)
+        self._functions, self._units, self._at = functions, units, at
         values, jacobian = functions.values(at), functions.jacobian(at) * units
         self.exist = bool(np.isfinite(values).all() and np.isfinite(jacobian).all())
         if not self.exist:
@@ -100,11 +109,12 @@ class _Forces:
         strengths = np.zeros(excess.size)
         strengths[active] = np.abs(multipliers[active]) / prices
 
-        holding = active & (equal | (strengths > NO_FORCE) | (excess > 0))
+        self._holding, self._excess = active & (equal | (strengths > NO_FORCE) | (excess > 0)), excess
         self.firm = active & (equal | (strengths > FLAT))
         self.gains, self.normals = 1 / np.sqrt(self.stiffness), normals
-        self.on_lower, self.on_upper = holding[lengths.size :].reshape(2, -1)
-        self._holding, self._excess = holding, excess
+        self.is_balanced = bool(np.all(np.abs(self.unbalanced) <= STATIONARY * self.own + NO_FORCE * self.stiffness))
+        self.step = self._newton_step(active)
+        self.on_lower, self.on_upper = self._holding[lengths.size :].reshape(2, -1)
 
     def _hessians(self, x: Array) -> Array:
         return self._functions.hessians(x) * np.outer(self._units, self._units)
@@ -114,17 +124,76 @@ class _Forces:
         hessians = np.nan_to_num(self._hessians(x), posinf=0.0, neginf=0.0)
         return np.tensordot(self._weights, hessians, 1)
 
-    def newton_step(self) -> Array:
-        """Onto the rows, and then along them. It goes downhill where the curvature is negative."""
-        normals = self.normals[self._holding] * self.gains
-        lengths = np.linalg.norm(normals, axis=1)
-        normals = normals / lengths[:, None]
-        onto = self.gains * np.linalg.lstsq(normals, -self._excess[self._holding] / lengths, rcond=PARALLEL)[0]
-        curvatures, directions = curvatures_along(self.hessian, self.gains, self.normals[self._holding])
-        pulls = (self.unbalanced + self.hessian @ onto) @ directions
-        is_pulled = np.abs(pulls) > NO_FORCE * (self.stiffness @ np.abs(directions))
-        is_moved = is_pulled | (np.abs(curvatures) > 1e3 * NO_CURVATURE)
-        return onto - directions @ (is_moved * pulls / np.maximum(np.abs(curvatures), NO_CURVATURE))
+    def _newton_step(self, loose: Mask) -> Array:
+        """Onto the rows, and then along them. It goes downhill where the curvature is negative.
+
+        A `loose` row is at hand but takes no force that the gradient shows. It holds if a fainter one pushes on it.
+        """
+        while True:
+            normals = self.normals[self._holding] * self.gains
+            lengths = np.linalg.norm(normals, axis=1)
+            normals = normals / lengths[:, None]
+            onto = self.gains * np.linalg.lstsq(normals, -self._excess[self._holding] / lengths, rcond=PARALLEL)[0]
+            curvatures, directions = curvatures_along(self.hessian, self.gains, self.normals[self._holding])
+            pulls, is_firm = (self.unbalanced + self.hessian @ onto) @ directions, np.abs(curvatures) > FAINT
+            step = onto - directions[:, is_firm] @ (pulls[is_firm] / np.abs(curvatures[is_firm]))
+            if is_firm.all():
+                return step
+            directions, found = self._valley(directions, ~is_firm, onto)
+            if not found.slopes[~is_firm].any():
+                return step
+            rows, valley = np.flatnonzero(loose & ~self._holding), directions[:, ~is_firm] / self.gains[:, None]
+            pushed = rows[_takes_force(self.normals[rows] * self.gains, valley, found.slopes[~is_firm])]
+            if not pushed.size:
+                faint = self._faint_step(directions, ~is_firm, onto, found.curvatures)
+                return step + self._within_rows(faint, step, ~loose)
+            self._holding[pushed] = True
+
+    def _valley(self, directions: Array, is_faint: Mask, onto: Array) -> tuple[Array, Slopes]:
+        """The directions, with the faint ones rid of any part of the firmer, and the Lagrangian's slopes along them.
+
+        A slope is 0 if rounding could account for it, or the steps onto the rows and along the firmer directions.
+        """
+        weights = self._weights * np.r_[True, self._holding[: self._weights.size - 1]]
+        sizes = np.c_[np.abs(onto), np.tile(self.gains[:, None], is_faint.size)] * self._units[:, None]
+        both, firm, faint = np.c_[onto, directions], np.r_[False, ~is_faint], np.r_[False, is_faint]
+        for left in reversed(range(1 + REFINEMENTS)):
+            slopes, rounding, bends = self._functions.along(weights, self._at, both * self._units[:, None], sizes)
+            own = bends.diagonal()[firm, None]
+            shares = np.divide(bends[firm], own, out=np.zeros_like(bends[firm]), where=own != 0)
+            if not (left and shares[:, faint].any()):
+                break
+            both[:, faint] -= both[:, firm] @ shares[:, faint]
+        rounding = rounding + 2 * (np.abs(bends[0]) + (np.abs(slopes) + rounding)[firm] @ np.abs(shares))
+        return both[:, 1:], Slopes(np.where(np.abs(slopes) > rounding, slopes, 0.0)[1:], rounding[1:], bends[1:, 1:])
+
+    def _faint_step(self, directions: Array, is_faint: Mask, onto: Array, bends: Array) -> Array:
+        """Along a valley. Its directions that are faint even beside the rest of it get a turn of their own."""
+        step, left = np.zeros(onto.size), is_faint.copy()
+        while left.any():
+            curvatures, turned = np.linalg.eigh(bends[np.ix_(left, left)])
+            directions[:, left] = directions[:, left] @ turned
+            directions, (slopes, _, bends) = self._valley(directions, left, onto)
+            is_firm = np.abs(curvatures) >= FAINT * np.abs(curvatures).max()
+            least = np.abs(slopes * directions).max(axis=0)[left] / LONGEST_STEP + np.finfo(float).tiny
+            step -= directions[:, left] @ (is_firm * slopes[left] / np.maximum(np.abs(curvatures), least))
+            left[np.flatnonzero(left)[is_firm]] = False
+        return step
+
+    def _within_rows(self, more: Array, step: Array, ahead: Mask) -> Array:
+        """As much of `more` as fits between the end of `step` and the rows `ahead`."""
+        room, used = -(self._excess + self.normals @ step), self.normals @ more
+        blocks = ahead & (room > 0) & (used > room)
+        return more * np.min(room[blocks] / used[blocks], initial=1.0)
+
+
+def _takes_force(normals: Array, directions: Array, pulls: Array) -> Mask:
+    """Which of these rows stop the pulls along the directions, which are unit vectors."""
+    along = normals @ directions / np.linalg.norm(normals, axis=1, keepdims=True)
+    along[np.linalg.norm(along, axis=1) < PARALLEL] = 0.0
+    if not along.any():
+        return np.zeros(len(normals), dtype=bool)
+    return scipy.optimize.nnls(along.T, -pulls / np.abs(pulls).max(), maxiter=100 * len(along))[0] > NO_FORCE
 
 
 def curvatures_along(hessian: Array, gains: Array, normals: Array) -> tuple[Array, Array]:
@@ -192,19 +261,28 @@ class Landscape:
         parts = [values[:, self._inequalities], np.abs(values[:, self._equalities]), beyond]
         return np.hstack(parts).max(axis=1, initial=0.0)
 
-    def polished(self, reach: float) -> Array | None:
-        """Where Newton's method goes from here, if that is within `reach`."""
-        x, problem = self.x, self.problem
+    def _newton_path(self, x: Array) -> Iterator[tuple[Array, _Forces]]:
+        """The end of each step from x, with the forces that led there. The last is NaN if a function has no value."""
+        problem = self.problem
         for count in range(NEWTON_STEPS):
             forces = _Forces(self.functions, x, self.units, ACTIVE if count else NEARBY)
             if not forces.exist:
-                return None
-            moved = np.clip(x + self.units * forces.newton_step(), problem.lower, problem.upper)
+                yield np.full(x.size, np.nan), forces
+                return
+            moved = np.clip(x + self.units * forces.step, problem.lower, problem.upper)
             before, x = x, np.where(forces.on_lower, problem.lower, np.where(forces.on_upper, problem.upper, moved))
-            if not np.abs((x - self.x) / self.units).max() <= reach:
-                return None
+            yield x, forces
             if np.abs((x - before) / self.units).max() <= CONVERGED:
-                break
+                return
+
+    def _distance(self, x: Array) -> float:
+        return float(np.abs((x - self.x) / self.units).max())
+
+    def polished(self, reach: float) -> Array | None:
+        """Where Newton's method goes from here, if that is within `reach`."""
+        for x, _ in self._newton_path(self.x):
+            if not self._distance(x) <= reach:
+                return None
         return x
 
     def descent(self, x: Array, lower: Array, upper: Array, slope: float = 0.0) -> Array:
@@ -252,8 +330,7 @@ class Landscape:
         if not (forces.exist and self._is_feasible(x)):
             return "none"
         # The step must be short too, or this is only a gentle slope.
-        is_balanced = np.all(np.abs(forces.unbalanced) <= STATIONARY * forces.own + NO_FORCE * forces.stiffness)
-        if not (is_balanced and np.abs(forces.newton_step()).max() <= STATIONARY):
+        if not (forces.is_balanced and np.abs(forces.step).max() <= STATIONARY):
             return "none"
         # Just short of an inflection the curvature is positive too, but far less than it is nearby.
         nudge = NEARBY * units * np.random.default_rng(0).choice([-1.0, 1.0], x.size)
@@ -266,14 +343,30 @@ class Landscape:
         slopes = np.abs([self._jacobian(each)[firm] for each in (x, *nearby)]).max(axis=2)
         if np.all(curvatures > FLAT) and not np.any(slopes[0] < FLAT * slopes[1:]):
             return "strict"
-        if self.functions.is_convex:
-            return "flat"
         if self.functions.is_on_a_plateau(x) and not np.all(curvatures > FLAT):
             return "none"
+        if self._slides_away(directions[:, curvatures <= FLAT]):
+            return "saddle"
+        if self.functions.is_convex:
+            return "flat"
         return "saddle" if self._has_lower_neighbour(directions.T[:1], stiffness.min()) else "flat"
 
     def _is_feasible(self, x: Array) -> bool:
         return bool(self.violation(x[None])[0] <= FEASIBLE)
+
+    def _slides_away(self, valley: Array) -> bool:
+        """Whether, after a nudge along these directions, forces too faint for a descent to see lead out of reach."""
+        mixed = valley @ np.random.default_rng(0).uniform(-1, 1, valley.shape[1])
+        nudges = [*valley.T[:1], mixed] if valley.shape[1] > 1 else [*valley.T]
+        for nudge in (way * each / np.abs(each).max() for each in nudges for way in (1, -1)):
+            start, slides = np.clip(self.x + NEARBY * self.units * nudge, self.problem.lower, self.problem.upper), False
+            for x, forces in self._newton_path(start):
+                slides |= forces.exist and forces.is_balanced and np.abs(forces.step).max() > STATIONARY
+                if self._distance(x) > NEIGHBOURHOOD:
+                    if slides:
+                        return True
+                    break
+        return False
 
     def _has_lower_neighbour(self, weakest: Array, stiffness: float) -> bool:
         """Second derivatives cannot tell x^4 from x^3, nor which way a bound with no multiplier lets x go."""
@@ -430,6 +523,7 @@ class NlpChecker(Checker):
             j = errors.argmax()
             remarks.append(
                 f"{self.problem.labels[j]} ends at {self._latest[0][j]:.6g}, but is {point.x[j]:.6g} at {self.target}."
+                + " The objective is all but flat there, so the circuit hardly moves." * (point.kind == "flat")
             )
         if self._is_beaten(point):
             remarks.append(

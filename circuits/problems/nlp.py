@@ -11,6 +11,7 @@ import numpy as np
 from neurospice.circuits.problems.base import Problem
 from neurospice.circuits.problems.checks import is_absent, numbers, vector
 from neurospice.circuits.problems.formula_sizes import COMPLEX_STEP, Domain, Sums
+from neurospice.circuits.problems.formula_slopes import Slopes, slopes_along
 from neurospice.circuits.problems.formula_text import parse_formula
 from neurospice.circuits.problems.formulas import ONE, Evaluator, Formula, Formulas, times, weighted
 from neurospice.common.arrays import Array, Mask
@@ -218,6 +219,12 @@ class Functions:
         """One for each row."""
         steps = COMPLEX_STEP * self.units
         return self.jacobian(x + 1j * np.diag(steps)).imag.swapaxes(0, 1) / steps[:, None]
+
+    def along(self, weights: Array, x: Array, directions: Array, sizes: Array) -> Slopes:
+        """Of the rows' weighted sum. Their terms stay apart, so that those which cancel still show their rounding."""
+        rows = zip(self._rows, weights, strict=True)
+        terms = tuple((atom, weight * own) for row, weight in rows if weight for atom, own in row.terms)
+        return slopes_along(self._pool, Formula(0.0, terms), x, directions, sizes)
 
     def inside(self, x: Array) -> Array:
         """Within the bounds by a hair, where a logarithm or a root that they guard has a slope."""

@@ -217,3 +217,13 @@ def test_an_exact_fit_is_optimal(rows, size, noise):
     model = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ best + size * noise * draw(rows, seed=1))))
     model.solve(solver=AnalogSolver())
     assert model.status == "optimal" and x.value == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize(("weight", "status"), [(1e-6, "user_limit"), (1e-12, "optimal_inaccurate"), (0, "optimal")])
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_faint_term_still_picks_the_optimum_from_a_valley(weight, status):
+    """The first terms are least wherever x + y = 2, and the last picks (1.5, 0.5)."""
+    x, y = cp.Variable(), cp.Variable()
+    model = cp.Problem(cp.Minimize(cp.exp(x + y - 2) - x - y + weight * (x - y - 1) ** 2))
+    model.solve(solver=AnalogSolver(engine="ode", horizon=500))
+    assert model.status == status and [x.value, y.value] == pytest.approx([1, 1], abs=0.01)

@@ -131,3 +131,64 @@ def test_an_nl_file_s_comments_name_its_variables(tmp_path):
     (path := tmp_path / "named.nl").write_text(header + "O0 0\no43\nv1\nx1\n1 -1\nb\n3\t#t\n3\t#price[a]\n")
     with pytest.raises(InputError, match=r"where price\[a\] = -1"):
         neurospice.simulate(path)
+
+
+VALLEY, ALONG = "(x1 + x2 - 2)^2", "(x1 - x2 - 1)"
+
+
+def descended(objective, start, **keys):
+    return descend(Functions(NLP(objective, start, **keys)), np.array(start, dtype=float))
+
+
+def test_a_faint_term_still_picks_the_minimum_from_a_valley():
+    stuck, led = (neurospice.simulate(NLP(f"{VALLEY} + 1e-12*{ALONG}^2", x), engine="ode") for x in ([0, 0], [1, 0]))
+    assert stuck.status == "inaccurate" and "but is 0.5 at the optimum" in stuck.warnings[0]
+    assert led.status == "solved" and led.solution == pytest.approx([1.5, 0.5], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("objective", "keys", "best"),
+    [
+        (f"{VALLEY} + 1e-30*{ALONG}^2", {}, [1.5, 0.5]),
+        (f"{VALLEY} + {ALONG}^8", {}, [1.5, 0.5]),
+        (f"7 + cosh(x1 + x2 - 2) + 1e-20*{ALONG}^2", {}, [1.5, 0.5]),
+        (f"sqrt(1 + {VALLEY} + 1e-20*{ALONG}^2)", {}, [1.5, 0.5]),
+        (f"x1 + x2 + 1e-12*{ALONG}^2", {"inequalities": "2 - x1 - x2"}, [1.5, 0.5]),
+        (f"{VALLEY} + 1e-20*x1", {"lower": 0}, [0, 2]),
+        (f"{VALLEY} - 1e-20*x1", {"inequalities": "x1 - 3*x2"}, [1.5, 0.5]),
+    ],
+)
+def test_the_minimum_along_a_valley_is_found_however_faint(objective, keys, best):
+    point = descended(objective, [1.2, 0.8], **keys)
+    assert point.is_minimum and point.x == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("objective", "start"),
+    [
+        (f"{VALLEY} - 1e-13*{ALONG}^2", [1.5, 0.5]),
+        (f"{VALLEY} + 1e-8*{ALONG}^3", [1.5, 0.5]),
+        (f"{VALLEY} + 1e-12*x1", [1, 1]),
+        ("(x1^2 + x2^2 - 1)^2 + 1e-12*x1", [0.6, 0.8]),
+        ("(x1^2 + x2^2 - 1)^2 + 1e-12*x1", [1, 0]),
+    ],
+)
+def test_a_faint_slope_or_ridge_is_no_minimum(objective, start):
+    assert not descended(objective, start).is_minimum
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "keys"),
+    [
+        ("(0.1*x1 + 0.3*x2 - 1)^2 + (x1 + 3*x2 - 10)^2", [1, 3], {}),
+        ("0.01*x1^2 + 0.06*x1*x2 + 0.09*x2^2 - 0.2*x1 - 0.6*x2", [1, 3], {}),
+        ("(x1^2 + x2^2 - 1)^4", [0.6, 0.8], {}),
+        ("x1/x2 + x2/x1", [0.7, 0.7], {}),
+        ("x1 + x2/3", [0, 4], {"inequalities": "4 - 3*x1 - x2", "lower": 0}),
+        ("log(x1) + log(x2)", [2, 1], {"inequalities": "2 - x1*x2"}),
+        ("(x1 + x2 + x3 - 3)^2 + 1e-9*(x1 - x2)^2", [0.9, 0.9, 1.2], {}),
+    ],
+)
+def test_any_point_of_a_level_valley_is_a_minimum(objective, start, keys):
+    point = descended(objective, np.add(start, 1e-4), **keys)
+    assert point.kind == "flat" and point.x == pytest.approx(start, abs=1e-3)
