@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from neurospice.analysis.faults import AT_RAIL, MOST_NAMED
+from neurospice.analysis.faults import MOST_NAMED
 from neurospice.analysis.reference.mpc import exact_moves
 from neurospice.analysis.run import ODE_NOTE
 from neurospice.analysis.verdict import FINAL_STRETCH
@@ -403,9 +403,7 @@ class LoopRun:
 
     def _at_rail(self, step: int) -> str:
         end, volts = self._period(step).stop - 1, self.trace.monitors
-        held = [
-            cell for cell in self.circuit.amplifiers if cell.excursion(volts[cell.output][end]) >= AT_RAIL * cell.rail
-        ]
+        held = [cell for cell in self.circuit.amplifiers if cell.is_held(volts[cell.output][end])]
         return ", ".join(f"{cell.part} ({cell.output})" for cell in held[:MOST_NAMED])
 
     @property

@@ -12,8 +12,6 @@ from neurospice.common.arrays import Array
 from neurospice.netlist_gen.target import Circuit
 
 MOST_NAMED = 4  # so that a message fits on two lines
-# A model's output bends softly into its rail, so it never quite gets there.
-AT_RAIL = 0.98
 # Below this share of the safe time constant, the margin may be used up.
 USED_MARGIN = 0.75
 # A run whose path matters is spoilt if an amplifier spends this share of it at a rail.
@@ -69,7 +67,7 @@ def with_saturation(
         return verdict
     held = []
     for cell in circuit.amplifiers:
-        at_rail = cell.excursion(volts[cell.output]) >= AT_RAIL * cell.rail
+        at_rail = cell.is_held(volts[cell.output])
         if spans @ at_rail[1:] > long_enough:
             held.append(
                 (int(at_rail.argmax()), f"{cell.part} ({cell.output}, {volts[cell.output][at_rail][-1]:.3g} V)")

@@ -19,7 +19,7 @@ from neurospice.circuits.ir.stimulus import Drive, Stimulus
 from neurospice.circuits.ir.system import System
 from neurospice.circuits.problems import Problem
 from neurospice.circuits.settings import GENERAL, Settings, Specification, described, positive, read_keys, real
-from neurospice.common.arrays import Array, Indices
+from neurospice.common.arrays import Array, Indices, Mask
 from neurospice.common.errors import InputError, unknown
 from neurospice.netlist_gen.spice.deck import Deck, Probe
 
@@ -27,6 +27,8 @@ ROOM_CELSIUS = 25.0
 # What the drivers' resistance may cost if no pin has a buffer, as a share of the tolerance.
 DRIVER_SHARE = 0.1
 MOST_SUPPLY_TOLERANCE = 0.2
+# A model's output bends softly into its rail, so it never quite gets there.
+AT_RAIL = 0.98
 # The widest range for which such parts are made.
 COLDEST, HOTTEST = -55.0, 125.0
 # A tolerance in standard deviations. The normal distribution is cut off there, as a maker's test would.
@@ -94,10 +96,16 @@ class Amplifier(NamedTuple):
     input_range: float = np.inf
     common: float = 0.0
     sides: Sequence[int] = (1, -1)  # on which its rail is a fault, and not a limiter's bound
+    follows_to: float = 0.0  # how far a follower goes for inputs in range
 
     def excursion(self, volts: Array) -> Array:
         """How far its output has gone towards those rails."""
         return np.max([0 * volts, *(side * (volts - self.common) for side in self.sides)], axis=0)
+
+    def is_held(self, volts: Array) -> Mask:
+        """At one of those rails. On one supply a follower works close to them."""
+        least = (self.follows_to + self.rail) / 2 if self.follows_to < self.rail else 0.0
+        return self.excursion(volts) >= max(least, AT_RAIL * self.rail)
 
 
 @dataclass(frozen=True)

@@ -152,6 +152,7 @@ class BoardCircuit(Circuit):
                 cell.input_range(board),
                 board.supply.common,
                 cell.saturating(),
+                cell.peak_volts if cell.copies else 0.0,
             )
             for cell in board.cells
         ]

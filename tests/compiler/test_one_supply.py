@@ -1,5 +1,7 @@
 """Whole boards on one supply, in ngspice."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,17 @@ def test_a_clocked_net_solves_its_equations_and_ngspice_follows_them(example):
     circuit = neurospice.compile(example("least-squares"), "single-neuron", "opamp", supply="0..3.3")
     assert circuit.simulate("ode").status == "solved"
     assert circuit.simulate(horizon=0.3).waveform_error < 0.03
+
+
+def test_a_buffer_at_the_end_of_its_range_is_not_blamed_for_an_error():
+    problem = neurospice.QP(Q=[[3]], p=[-1], ranges={"p": [-1, 1]})
+    made = compile_design(design_for([problem], "qp", "opamp", ONE_SUPPLY | {"buffered": "on"}, 1e-7))
+    # As if it had many readers, which take its rail to within 2 % of the pin's range.
+    cells = [replace(cell, peak_amps=6e-4) if cell.copies else cell for cell in made.circuit.board.cells]
+    loaded = replace(made.circuit, board=replace(made.circuit.board, cells=tuple(cells)))
+    assert run_case(loaded, own_case(made), "ngspice").status == "inaccurate"
+    beyond = run_case(loaded, case_at(made.design, {**own_case(made).stimulus.point, "p": np.array([-1.2])}), "ngspice")
+    assert beyond.status == "saturated" and "p_1_buf1" in beyond.message
 
 
 def test_the_bucks_equations_agree_with_ngspice_where_it_rests(buck):
