@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from neurospice.analysis.faults import MOST_NAMED
+from neurospice.analysis.limit_cycles import is_shaken, lasting_swings
 from neurospice.analysis.reference.mpc import exact_moves
 from neurospice.analysis.run import ODE_NOTE
 from neurospice.analysis.verdict import FINAL_STRETCH
@@ -147,21 +148,21 @@ class Loop:
         return Course(trace.x[: steps + 1], trace.u[:steps])
 
     @cached_property
-    def future(self) -> Array:
-        """The exact loop's states, on past the run's end with the inputs held, since a short run can hide its fate."""
-        bench, x = self.bench, list(self.ideal.x)
+    def future(self) -> Course:
+        """The exact loop, on past the run's end with the inputs held, since a short run can hide its fate."""
+        bench, x, u = self.bench, list(self.ideal.x), list(self.ideal.u)
         if not isinstance(bench.plant, LinearPlant) or len(self.ideal.u) < bench.steps:
-            return self.ideal.x
+            return self.ideal
         step, move, last = stepping_matrix(bench.plant, bench.dt), self.ideal.u[-1], bench.steps - 1
         solver, spans = Solver(self.problem.condensed, move.size), self.state_ranges(self.ideal.x)
         for _ in range(FORESIGHT):
             if (plan := solver.solve(self.inputs(last, x[-1], move)).plan) is None:
                 break
-            move = plan[: move.size]
+            u.append(move := plan[: move.size])
             x.append(step @ np.r_[x[-1], move, bench.disturbance[last]])
             if not 1 / LOST < np.max(np.abs(x[-1] - x[-2]) / spans) < LOST:
                 break
-        return np.array(x)
+        return Course(np.array(x), np.array(u))
 
     def diverging_state(self, x: Array) -> int | None:
         """A state that leaves for good. One without a cost may drift, as a motor's angle does, but not explode."""
@@ -177,6 +178,25 @@ class Loop:
         if latest > max(1.5 * earlier, ASTRAY * np.sqrt(np.diag(weight)) @ spans):
             return int(np.argmax(shares[-1] * (np.diag(weight) > 0)))
         return None
+
+    def lasting_swing(self, course: Course) -> str:
+        """The state with a cost, or else the move, that swings on by more than the tolerance once the inputs rest."""
+        problem, bench = self.problem, self.bench
+        changes = np.flatnonzero(np.diff(np.c_[bench.setpoint, bench.disturbance], axis=0).any(axis=1))
+        events = () if isinstance(bench.plant, LinearPlant) else np.ceil(np.array(bench.plant.events) / bench.dt)
+        first = int(max([0, *(changes + 1), *(event for event in events if event < bench.steps)]))
+        x, u = course.x[first:-1], course.u[first:]
+        if not len(u):
+            return ""
+        weight = problem.Q if problem.Q.any() else problem.P
+        sizes = np.r_[self.state_ranges(self.ideal.x) @ np.abs(weight), 2 * self.move_scales(course.u)]
+        swings = lasting_swings(np.arange(len(u), dtype=float), np.c_[x @ weight, u])
+        swinging = np.flatnonzero(swings > self.tolerance * sizes)
+        if not swinging.size or is_shaken(bench.plant, u.shape[1], bench.dt):
+            return ""
+        names = [*(f"x0_{k + 1}" for k in range(x.shape[1])), *(f"u_{k + 1}" for k in range(u.shape[1]))]
+        late = np.c_[x, u][2 * len(u) // 3 :, swinging[0]]
+        return f"{names[swinging[0]]} keeps swinging between {late.min():.4g} and {late.max():.4g}"
 
     def trace(self, circuit: Circuit, engine: str) -> LoopTrace:
         return run_loop(circuit, self.bench, engine, time.monotonic() + self.design.settings.time_limit)
@@ -217,7 +237,7 @@ class LoopRun:
 
     loop: Loop
     ideal: Course
-    future: Array
+    future: Course
     circuit: Circuit
     engine: str
     trace: LoopTrace
@@ -286,16 +306,28 @@ class LoopRun:
         status, message = self._against_exact_loop()
         faults = {"diverged": self._divergence(), "limit_broken": self._broken_limit()}
         if status == "solved":
-            faults["out_of_range"] = next(iter(self._out_of_range()), "")
+            faults |= {"out_of_range": next(iter(self._out_of_range()), ""), "not_settled": self._limit_cycle()}
         for name, fault in faults.items():
             if fault:
                 return (name, fault) if status == "solved" else (status, f"{message} {fault}")
         return status, message
 
+    @property
+    def _longest_course(self) -> Course:
+        """Only a linear plant's loop is known past the run's end."""
+        return self.future if isinstance(self.loop.bench.plant, LinearPlant) else self.course
+
+    def _limit_cycle(self) -> str:
+        if not (swing := self.loop.lasting_swing(self._longest_course)):
+            return ""
+        return (
+            f"The loop does not come to rest, even under the exact MPC: after {len(self._longest_course.u)} samples "
+            f"{swing}. Bring A and B nearer to the plant, raise R, or lengthen the horizon."
+        )
+
     def _divergence(self) -> str:
         loop = self.loop
-        x = self.future if isinstance(loop.bench.plant, LinearPlant) else self.trace.x
-        if (entry := loop.diverging_state(x)) is None:
+        if (entry := loop.diverging_state(self._longest_course.x)) is None:
             return ""
         low, high = loop.problem.u_lower, loop.problem.u_upper
         last = self.trace.u[-1]

@@ -15,7 +15,7 @@ from neurospice.circuits.design import Design
 from neurospice.circuits.ir.stimulus import Drive
 from neurospice.common.arrays import Array
 from neurospice.common.errors import InputError
-from neurospice.common.units import seconds
+from neurospice.common.units import name_and_unit, seconds
 from neurospice.netlist_gen.continuous_loop import ContinuousBench, continuous_deck
 from neurospice.netlist_gen.loop import LinearPlant, SpicePlant
 from neurospice.netlist_gen.spice.deck import Deck
@@ -94,6 +94,12 @@ class WholeRun:
             shares, plant = self.overall._asdict(), f"{len(self.others) + 1} plants" if self.others else plant
             found = "; ".join(f"{MISSES[name][1]} {specification.in_words(name, shares[name])}" for name in kept)
             return "solved", f"On {plant}, the loop meets its specification: at most, {found}."
+        if missed[0] != "violation" and (swing := specification.lasting_swing(self.bench, self.trace)):
+            name, unit = name_and_unit(swing.label)
+            return "not_settled", (
+                f"On {plant}, the loop does not come to rest: after {seconds(swing.seconds)} {name} keeps swinging by "
+                f"{f'{swing.size:.3g} {unit}'.rstrip()}. Bring the model nearer to the plant, or raise R."
+            )
         last = float(np.diff(self.bench.changes())[-1])
         if missed[0] == "steady_error" and last < specification.recovery_time and not self._rests():
             return "not_settled", (

@@ -1,6 +1,6 @@
 """What a whole controller's loop must do, and how nearly one run does it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurospice.analysis.closed_loop import Course
+from neurospice.analysis.limit_cycles import is_shaken, lasting_swings
 from neurospice.circuits.controller import Controller
 from neurospice.circuits.controller_net import NearestLaw
 from neurospice.circuits.ir.stimulus import Drive
@@ -33,6 +34,10 @@ RESTING_SHARE = 0.1
 SAME_EXCURSION = 0.25
 # A state that is this many spans outside its range is lost.
 LOST = 10.0
+# A move that keeps swinging by this share of its span is not at rest. A limit cycle takes it to a limit.
+MOVE_SWING = 0.05
+# A loop that is never at rest counts as taking at least so many recovery times, which is what a trial gives it.
+NEVER = 1.5
 
 FIGURES = ("steady_error", "violation", "overshoot", "recovery_time")
 
@@ -54,6 +59,14 @@ class Figures(NamedTuple):
     @classmethod
     def over(cls, runs: Sequence["Figures"]) -> "Figures":
         return cls(*np.max([cls(), *runs], axis=0).tolist())
+
+
+class Swing(NamedTuple):
+    """Of a loop that does not come to rest: the signal, its size from peak to peak, and for how long it was watched."""
+
+    label: str
+    size: float
+    seconds: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,18 +177,13 @@ class LoopSpecification:
     def measure(self, bench: ContinuousBench, trace: ContinuousTrace) -> Figures:
         """Nothing is asked while `enable` is low. A stretch too short to recover in has a steady error only if last.
 
-        While a subcircuit's passing overload, such as a short, holds an output at its limit, only the limit counts.
+        A loop that swings on until a stretch ends has not recovered.
         """
         controller, time, x = self.controller, trace.seconds, self.averaged(bench, trace)
         if trace.cut_short or not np.all(np.abs(x - np.mean(controller.box, axis=0)) < LOST * controller.spans):
             return Figures(*[np.inf] * len(FIGURES))
         found = []
-        for start, end in pairwise(bench.changes()):
-            part = slice(time.searchsorted(start * (1 - 1e-9)), time.searchsorted(end * (1 + 1e-9)))
-            if bench.drives["enable"].at(np.array([end]))[0, 0] < 0.5 or not time[part].size:
-                continue
-            if start in bench.events and end in bench.events and self.excess(x[part][-1:]).max(initial=-1.0) > -1:
-                continue
+        for start, end, part in self._stretches(bench, time, x):
             goal = self.goal_at(bench, end)
             errors, band = x[part] @ controller.mpc.H.T - goal, self.band(goal)
             rests = end - start >= self.recovery_time or end == bench.seconds
@@ -183,16 +191,42 @@ class LoopSpecification:
             steady = float(np.max(np.abs(resting) / self.steady_error(goal))) if rests else 0.0
             late = self._longest_excursion(time[part], (np.abs(errors) / band).max(axis=1))
             found.append(Figures(steady, 0.0, _overshoot(errors, band) / self.overshoot, late / self.recovery_time))
+        if swing := self.lasting_swing(bench, trace):
+            found.append(Figures(recovery_time=max(swing.seconds / self.recovery_time, NEVER)))
         return Figures.over(found)._replace(violation=self._violation(x, bench.drives["enable"].at(time)[:, 0]))
+
+    def _stretches(self, bench: ContinuousBench, time: Array, x: Array) -> Iterator[tuple[float, float, slice]]:
+        """Between two changes, with their samples.
+
+        While a subcircuit's passing overload, such as a short, holds an output at its limit, only the limit counts.
+        """
+        for start, end in pairwise(bench.changes()):
+            part = slice(time.searchsorted(start * (1 - 1e-9)), time.searchsorted(end * (1 + 1e-9)))
+            if bench.drives["enable"].at(np.array([end]))[0, 0] < 0.5 or not time[part].size:
+                continue
+            if start in bench.events and end in bench.events and self.excess(x[part][-1:]).max(initial=-1.0) > -1:
+                continue
+            yield start, end, part
+
+    def lasting_swing(self, bench: ContinuousBench, trace: ContinuousTrace) -> Swing | None:
+        """A limit cycle may hide within the steady error, or in signals that are not tracked. This finds the first."""
+        controller, mpc, time = self.controller, self.controller.mpc, trace.seconds
+        signals, period = np.c_[trace.x @ mpc.H.T, trace.u], bench.ripple_period(controller)
+        # Twice, since a real PWM's period is a little off, and one mean leaves that share of its ripple.
+        signals = _period_means(time, _period_means(time, signals, period), period)
+        for start, end, part in self._stretches(bench, time, self.averaged(bench, trace)):
+            tracked = np.minimum(BAND * self.spans, self.steady_error(self.goal_at(bench, end)))
+            swings = lasting_swings(time[part], signals[part])
+            swinging = np.flatnonzero(swings > np.r_[tracked, MOVE_SWING * 2 * controller.full_scales()["u"]])
+            if swinging.size and not is_shaken(bench.plant, trace.u.shape[1], controller.dt):
+                names = [name or f"tracked output {k}" for k, name in enumerate(mpc.labels_of(mpc.H), 1)]
+                names += mpc.names or [f"u_{k + 1}" for k in range(trace.u.shape[1])]
+                return Swing(names[swinging[0]], float(swings[swinging[0]]), end - start)
+        return None
 
     def averaged(self, bench: ContinuousBench, trace: ContinuousTrace) -> Array:
         """The states. If the plant switches, they are means over the last period."""
-        period, time = bench.ripple_period(self.controller), trace.seconds
-        if not period:
-            return trace.x
-        areas = ((trace.x[1:] + trace.x[:-1]) / 2 - trace.x[0]) * np.diff(time)[:, None]
-        sums = np.cumsum(np.vstack([0 * trace.x[0], areas]), axis=0)
-        return trace.x[0] + (sums - Drive(time, sums).at(time - period)) / period
+        return _period_means(trace.seconds, trace.x, bench.ripple_period(self.controller))
 
     def excess(self, x: Array) -> Array:
         """By sample, past each lower and then each upper limit that is specified, as a share of what is allowed."""
@@ -247,6 +281,14 @@ def law_of(controller: Controller) -> Policy:
 def _solving(qp: Condensed, size: int) -> Policy:
     solver = Solver(qp, size)
     return lambda s: None if (plan := solver.solve(s).plan) is None else plan[:size]
+
+
+def _period_means(time: Array, signals: Array, period: float) -> Array:
+    if not period:
+        return signals
+    areas = ((signals[1:] + signals[:-1]) / 2 - signals[0]) * np.diff(time)[:, None]
+    sums = np.cumsum(np.vstack([0 * signals[0], areas]), axis=0)
+    return signals[0] + (sums - Drive(time, sums).at(time - period)) / period
 
 
 def _overshoot(errors: Array, band: Array) -> float:

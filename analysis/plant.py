@@ -18,7 +18,7 @@ from neurospice.common.reading import check_version
 from neurospice.common.writing import declare_input, quoted
 from neurospice.frontends.files.problem_file import VERSION, read
 from neurospice.netlist_gen.loop import LinearPlant, SpicePlant
-from neurospice.netlist_gen.spice.events import source_events
+from neurospice.netlist_gen.spice.events import repeats_out_of_step, source_events
 from neurospice.netlist_gen.spice.model_file import cards_of, checked_subcircuits, read_text
 
 KEYS = ("A", "B", "E", "continuous", "load", "load_time", "version")
@@ -119,4 +119,5 @@ def _subcircuit(text: str, path: Path, model: MPC) -> SpicePlant:
     parameters, label = tuple(re.findall(r"(\w+)\s*=", head)), f"the subcircuit of {quoted(path.name)}"
     text, states = "\n".join(cards), tuple(subcircuits[name][m : m + n])
     events, has_carrier = source_events(text, SLOWEST_CARRIER * model.dt)
-    return SpicePlant(name, text, parameters, label, takes_pwm, states, tuple(events), has_carrier)
+    is_shaken = repeats_out_of_step(text, model.dt)
+    return SpicePlant(name, text, parameters, label, takes_pwm, states, tuple(events), has_carrier, is_shaken)

@@ -51,6 +51,7 @@ class SpicePlant:
     state_names: tuple[str, ...] = ()  # its nodes'
     events: tuple[float, ...] = ()  # the seconds at which its own loads or supplies change
     has_carrier: bool = False  # for a PWM of its own
+    is_shaken: bool = False  # by a source of its own that repeats, out of step with the samples
     stand_in: LinearPlant | None = None  # that does the same in a whole controller's trial
 
     def add_to(self, netlist: Any, nodes: Sequence[str], dt: float, x0: Array) -> None:

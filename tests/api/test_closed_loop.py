@@ -203,6 +203,31 @@ def test_a_subcircuit_that_runs_away_diverges(tmp_path):
     assert neurospice.simulate(integrator(ranges=None), closed_loop=6, plant=tmp_path / "plant").status == "diverged"
 
 
+@pytest.mark.parametrize(("push", "status"), [(3.9, "solved"), (5, "not_settled")])
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_a_loop_that_will_end_in_a_limit_cycle_fails_in_a_short_run(push, status, unit):
+    """From a push of 4 on, each move overshoots by more than it mends. In the smaller unit only the move shows it."""
+    keys = {"u_lower": -1, "u_upper": 1, "x0": unit, "ranges": {"x0": [-50, 50]}}
+    problem = MPC([[1]], [[unit]], dt=1e-3, Q=unit**-2, P=unit**-2, R=1, horizon=1, **keys)
+    result = neurospice.simulate(problem, engine="ode", closed_loop=3, plant={"B": [[push * unit]]})
+    assert result.status == status and ("keeps swinging" in result.message) == (status != "solved")
+
+
+@pytest.mark.parametrize(
+    ("current", "status"), [("5*v(u)", "not_settled"), ("v(u)+0.5*sin(1500*time)", "solved")], ids=["cycle", "shaken"]
+)
+def test_a_subcircuit_may_swing_only_if_its_own_source_does(tmp_path, current, status):
+    (tmp_path / "plant").write_text(f".subckt p u x\nC1 x 0 1e-3 ic=1\nB1 0 x i={current}\n.ends")
+    result = neurospice.simulate(integrator(x0=1), closed_loop=18, plant=tmp_path / "plant")
+    assert result.status == status and np.ptp(result.closed_loop["x"][-5:]) > 0.5
+
+
+def test_a_move_may_swing_against_an_oscillator_that_it_cannot_reach():
+    A = [[1, 0.3, 0], [0, np.cos(0.5), np.sin(0.5)], [0, -np.sin(0.5), np.cos(0.5)]]
+    problem = MPC(A, [1, 0, 0], dt=1e-3, Q=[1, 0, 0], P=[1, 0, 0], R=0.1, horizon=1, x0=[0, 1, 0])
+    assert neurospice.simulate(problem, engine="ode", closed_loop=3).status == "solved"
+
+
 def test_a_loop_that_leaves_its_range_fails():
     problem = integrator(x0=1, ranges={"x0": [-0.1, 1]})
     result = neurospice.simulate(problem, engine="ode", closed_loop=3, plant={"B": [[3]]})

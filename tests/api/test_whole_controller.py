@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import neurospice
 from neurospice import MPC, InputError
 from neurospice.compiler.controller_board import signal_ranges
-from neurospice.netlist_gen.spice.events import source_events
+from neurospice.netlist_gen.spice.events import repeats_out_of_step, source_events
 
 MOTOR = {
     "A": [[-1000, -10], [1000, -0.5]],
@@ -165,6 +165,35 @@ def test_a_subcircuits_late_overload_must_keep_the_limit_and_pass(tmp_path, torq
 )
 def test_the_times_of_a_subcircuits_sources_are_read(card, events, has_carrier):
     assert source_events(f".param start=4m\n{card}\n", 1e-5) == (pytest.approx(events), has_carrier)
+
+
+@pytest.mark.parametrize(
+    ("card", "repeats"),
+    [
+        ("V1 a 0 SIN(12 1 100)", True),
+        ("B1 a 0 v=12+cos(628*time)", True),
+        ("V1 a 0 pulse(0 1 0 1u 1u 1m 2m)", True),
+        ("V1 a 0 pulse(0 1 0 1u 1u 1u 4u)", True),
+        ("V1 a 0 pulse(0 1 0 1u 1u 1u 5u)", False),
+        ("V1 a 0 pulse(0 1 0 1u 1u 1u {dt})", False),
+        ("I1 a 0 pulse(0 1 2m 1f 1f 3m 0)", False),
+        ("B1 0 speed i=sin(v(angle))", False),
+    ],
+)
+def test_a_source_that_would_shake_the_samples_is_recognised(card, repeats):
+    assert repeats_out_of_step(card, 1e-5) == repeats
+
+
+def test_a_limit_cycle_within_the_steady_error_is_not_solved():
+    """At four times the model's gain the move swings between its limits, and the position by 1.4 % of its range."""
+    model = {"A": [[0, 1, 0], [0, -5, 5], [0, 0, -5]], "B": [0, 0, 5], "Q": [100, 0, 0], "R": 0.01, "x0": [1, 0, 0]}
+    tracked = {"H": [1, 0, 0], "setpoint": 0, "sensors": [1, 0, 0], "ranges": {"x0": [[-10, -9, -9], [10, 9, 9]]}}
+    problem = MPC(**CART | model | tracked, observer_time=0.2)
+    stable, cycling = (neurospice.simulate(problem, engine="ode", plant={"B": [0, 0, push]}) for push in (10, 20))
+    assert (stable.status, cycling.status) == ("solved", "not_settled")
+    assert "u_1 keeps swinging by 2" in cycling.message
+    shares = {name: figure["share"] for name, figure in cycling.closed_loop["figures"].items()}
+    assert shares["steady_error"] < 1 < shares["recovery_time"]
 
 
 def test_a_limit_that_needs_foresight_gets_a_solver():
