@@ -60,7 +60,7 @@ def test_a_buffer_at_the_end_of_its_range_is_not_blamed_for_an_error():
     loaded = replace(made.circuit, board=replace(made.circuit.board, cells=tuple(cells)))
     assert run_case(loaded, own_case(made), "ngspice").status == "inaccurate"
     beyond = run_case(loaded, case_at(made.design, {**own_case(made).stimulus.point, "p": np.array([-1.2])}), "ngspice")
-    assert beyond.status == "saturated" and "p_1_buf1" in beyond.message
+    assert beyond.status == "saturated" and "p_1_buf1" in beyond.verdict.message
 
 
 def test_the_bucks_equations_agree_with_ngspice_where_it_rests(buck):
