@@ -83,7 +83,6 @@ LEAST_SENSITIVITY = 0.01
 UNSHARED, UNSEEN_FILL = 2e-3, 0.1
 # A state that nothing holds drifts for about this many time constants.
 HORIZON = 1e4
-UNSEEN = 1e-9  # of the largest slope: less is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +168,13 @@ class RangeModel:
 
     @cached_property
     def _reach(self) -> dict[str, float]:
-        """The largest for each cell. Nothing is known of one that never reached an output."""
+        """The largest for each cell. Nothing is known of one whose whole swing stays within the tolerance.
+
+        Its paths were shut, or cancelled but for the amplifiers' finite gain, and at other inputs they may not be.
+        """
         reach = {name: float(np.abs(by_sum).max()) for name, by_sum in self._by_sum.items()}
         most = max(reach.values()) or 1.0
-        return {name: each if each > UNSEEN * most else most for name, each in reach.items()}
+        return {name: each if each * self.board.full_scale > 1 else most for name, each in reach.items()}
 
     @cached_property
     def _volts(self) -> Mapping[str, Array]:

@@ -17,7 +17,7 @@ from neurospice.compiler.quantise import Quantiser, range_model
 from neurospice.compiler.ranges import analyse_ranges, case_at, operating_points, points_at_rest, sample_cases
 from neurospice.compiler.score import predict, score
 from neurospice.compiler.specify import specified
-from neurospice.equations import clip
+from neurospice.equations import clip, pos
 from neurospice.netlist_gen.opamp.bench import BoardCircuit
 from neurospice.netlist_gen.opamp.impedances import Rounding, compensated
 from neurospice.netlist_gen.opamp.lowering import lower
@@ -124,6 +124,21 @@ def test_a_rounding_that_is_right_at_its_cases_is_checked_over_the_range(monkeyp
     quantiser = Quantiser(lowered, options, exact, own, score(exact, own, prediction), prediction, over_ranges=True)
     board, found, _ = quantiser.quantise()
     assert score(board, inside).error <= found.error + 0.1 < score(quantiser.by_precision()[0], inside).error
+
+
+def test_a_cell_whose_paths_cancel_keeps_its_weights():
+    """The two paths from s cancel wherever neither clips, so only the amplifiers' finite gain shows s at the output."""
+
+    def cancelling(net, problem):
+        u, x = net.input("u", problem.u), net.state("x")
+        s = clip(2.37 * u[0] - 1.93 * u[1] + 0.31 * u[2], -2, 2)
+        net.flow(x, clip(s + 0.3 * u[2], -2.5, 2.5) - pos(s + 2.1 + 0.05 * u[0]) + 2.1 - x)
+        net.output("x", x)
+        net.reference(lambda problem: 0.3 * problem.u[2] - 0.05 * problem.u[0])
+
+    problem = neurospice.Custom(u=[0.5, 0.4, 0.3], ranges={"u": (-1, 1)})
+    board = neurospice.compile(problem, cancelling, "opamp").compiled.circuit.board
+    assert max(len(cell.feeds) for cell in board.cells if cell.output.startswith("s_")) >= 4
 
 
 def test_a_slow_net_has_rest_points_too():
