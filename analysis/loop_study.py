@@ -16,6 +16,7 @@ from neurospice.analysis.loop_run import WholeRun, run_whole
 from neurospice.analysis.loop_specification import FIGURES, Figures, LoopSpecification
 from neurospice.analysis.tolerance.findings import yield_interval
 from neurospice.analysis.tolerance.testbenches import Population
+from neurospice.analysis.tolerance.workers import Workers
 from neurospice.circuits.design import Design
 from neurospice.common.arrays import Array
 from neurospice.common.progress import mapped, progress
@@ -24,7 +25,9 @@ from neurospice.netlist_gen.target import NOMINAL, Circuit, Corner
 from neurospice.sim.continuous_loop import LoopEquations
 
 # The boards that are compiled together.
-BATCH = 500
+BATCH = 100
+# Starting processes pays from so many runs in the equations, or so many boards in ngspice.
+HEAVY_RUNS, HEAVY_BOARDS = 2000, 8
 # Checks in ngspice go on while they find failures that were not expected, for up to this share of the boards.
 MOST_CHECKED = 0.1
 # What the resistance of the pins' drivers may add to the steady error and the violation, as a share of what is allowed.
@@ -86,24 +89,34 @@ class LoopStudy:
 
 
 def in_equations(
-    population: Population, specification: LoopSpecification, benches: Sequence[ContinuousBench], numbers: Sequence[int]
+    population: Population,
+    specification: LoopSpecification,
+    benches: Sequence[ContinuousBench],
+    numbers: Sequence[int],
+    jobs: int | None = 1,
 ) -> Array:
     """The figures by board, bench and figure."""
     is_linear = np.array([bool(bench.linear) for bench in benches])
     if not is_linear.all():
-        others = in_equations(population, specification, [*compress(benches, is_linear)], [NOMINAL, *numbers])
+        others = in_equations(population, specification, [*compress(benches, is_linear)], [NOMINAL, *numbers], jobs)
         found = np.repeat(_beyond(others[1:], others[0]).max(axis=1, keepdims=True, initial=0.0), len(benches), axis=1)
         found[:, is_linear] = others[1:]
         return found
+    batches = [(population, specification, benches, numbers[k : k + BATCH]) for k in range(0, len(numbers), BATCH)]
+    heavy = len(numbers) * len(benches) >= HEAVY_RUNS
+    return np.concatenate(Workers(jobs).map(_batch_in_equations, batches, "drawn boards", heavy=heavy))
+
+
+def _batch_in_equations(
+    population: Population, specification: LoopSpecification, benches: Sequence[ContinuousBench], numbers: Sequence[int]
+) -> Array:
+    equations = LoopEquations(population.variations.applied(population.draws(numbers).T), specification.controller)
     found = np.zeros((len(numbers), len(benches), len(FIGURES)))
-    with progress(len(numbers), "drawn boards") as bar:
-        for first in range(0, len(numbers), BATCH):
-            draws = population.draws(numbers[first : first + BATCH])
-            equations = LoopEquations(population.variations.applied(draws.T), specification.controller)
-            for member in range(len(draws)):
-                for k, bench in enumerate(benches):
-                    found[first + member, k] = specification.measure(bench, equations.run(bench, member))
-                bar.update()
+    with progress(len(numbers), "of a batch") as bar:
+        for member in range(len(numbers)):
+            for k, bench in enumerate(benches):
+                found[member, k] = specification.measure(bench, equations.run(bench, member))
+            bar.update()
     return found
 
 
@@ -122,6 +135,7 @@ def study_loop(
     checks: int,
     engine: str = "fast",
     corners: Sequence[Corner] = (Corner(),),
+    jobs: int | None = 1,
 ) -> LoopStudy:
     """A board must hold in every corner. The engine `ode` runs nothing in ngspice, and `ngspice` every board."""
 
@@ -134,23 +148,31 @@ def study_loop(
     unseen = _beyond(np.array([each.figures for each in nominal]), modelled)
     populations = [replace(population, circuit=population.circuit.at(corner)) for corner in corners]
     drivers = FOR_DRIVERS * np.isfinite([np.max(each) for each in specification.allowed().values()])
-    drawn = np.array([in_equations(each, specification, benches, numbers) for each in populations]) + unseen + drivers
+    drawn = (
+        np.array([in_equations(each, specification, benches, numbers, jobs) for each in populations]) + unseen + drivers
+    )
     # Without a linear plant the equations say nothing of a board.
     engine = engine if any(bench.linear for bench in benches) else "ngspice"
-    count = left = {"ode": 0, "ngspice": runs}.get(engine, min(checks, runs))
+
+    def in_ngspice(board: int, own: Array) -> Array:
+        """A board's figures by corner and bench, with ngspice's in its hardest corner."""
+        own = own.copy()
+        corner, hardest, _ = np.unravel_index(own.argmax(), own.shape)
+        for k, bench in enumerate(benches):
+            if engine == "ngspice" or k == hardest or bench.needs_ngspice(specification.controller):
+                own[corner, k] = run(populations[corner].drawn(board + 1), bench).figures + drivers
+        return own
+
+    count = last = {"ode": 0, "ngspice": runs}.get(engine, min(checks, runs))
+    worst_first = np.argsort(-drawn.max(axis=(0, 2, 3)), kind="stable")[: max(count, int(MOST_CHECKED * runs))].tolist()
     checked: list[int] = []
-    with progress(count, "boards in ngspice") as bar:
-        for board in np.argsort(-drawn.max(axis=(0, 2, 3)), kind="stable")[: max(count, int(MOST_CHECKED * runs))]:
-            if not left:
-                break
-            own, expected = drawn[:, board], drawn[:, board].max()
-            corner, hardest, _ = np.unravel_index(own.argmax(), own.shape)
-            for k, bench in enumerate(benches):
-                if engine == "ngspice" or k == hardest or bench.needs_ngspice(specification.controller):
-                    own[corner, k] = run(populations[corner].drawn(board + 1), bench).figures + drivers
-            checked.append(int(board) + 1)
-            left = count if own.max() > 1 >= expected else left - 1
-            bar.update()
+    while boards := worst_first[len(checked) : last]:
+        tasks = [(board, drawn[:, board]) for board in boards]
+        found = Workers(jobs).map(in_ngspice, tasks, "boards in ngspice", heavy=len(boards) >= HEAVY_BOARDS)
+        for board, own in zip(boards, found, strict=True):
+            checked.append(board + 1)
+            last = len(checked) + count if own.max() > 1 >= drawn[:, board].max() else last
+            drawn[:, board] = own
     worst = drawn.max(axis=0)
     worst_corner = corners[int(drawn.reshape(len(corners), -1)[:, worst.argmax()].argmax())]
     return LoopStudy(population, nominal, worst, unseen, checked, engine, corners, worst_corner)

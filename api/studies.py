@@ -159,7 +159,7 @@ class WholeStudy(Study):
         return f"<Study {self.status}: the loop holds on {self.yield_:.1%} of {self.runs} boards>"
 
 
-def _loop_options(runs: Any, checks: Any, engine: str, corners: Sequence[Corner]) -> dict[str, Any]:
+def _loop_options(runs: Any, checks: Any, engine: str, corners: Sequence[Corner], jobs: int | None) -> dict[str, Any]:
     engine = choice("engine", engine, ENGINES)
     usual = USUAL_LOOPS if engine == "ngspice" else USUAL_RUNS
     return {
@@ -167,6 +167,7 @@ def _loop_options(runs: Any, checks: Any, engine: str, corners: Sequence[Corner]
         "checks": USUAL_CHECKS if checks is None else whole("checks", checks),
         "engine": engine,
         "corners": corners,
+        "jobs": jobs,
     }
 
 
@@ -249,7 +250,7 @@ def tolerance(
         unused = {"tol": tol, "target_yield": target_yield, "prices": prices, "cluster": cluster}
         for key in (key for key, value in unused.items() if value is not None):
             raise InputError(f"a whole controller's study takes no {key}. Leave it out.")
-        options = _loop_options(runs, checks, engine, corners)
+        options = _loop_options(runs, checks, engine, corners, jobs)
         return _whole_study(problem, closed_loop, plant, inputs, seed, distribution, options)
     if len(corners) > 1:
         problem.compiled.circuit.check_corners(corners)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from neurospice.analysis.closed_loop import Course
+from neurospice.analysis.closed_loop import IDEAL_PERIOD, Course
 from neurospice.analysis.loop_run import linearised, run_whole, stand_in_for
 from neurospice.analysis.loop_specification import FIGURES, Figures, LoopSpecification, law_of
 from neurospice.analysis.loop_trial import Plant, at_corner, corner_signs, switched_trial, the_model, trial
@@ -34,8 +34,6 @@ PWM_PERIODS = 2.0
 WORTHWHILE = 0.05
 # No plant is the hardest for a figure that stays below this share of what is allowed.
 NOTICEABLE = 0.01
-# Time constants in dt of an ideal solver, so that one which needs dozens hardly delays the move.
-IDEAL_PERIOD = 1e3
 # The search for the observer is repeated at most so often with more corners.
 MOST_ROUNDS = 4
 

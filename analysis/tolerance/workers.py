@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from neurospice.circuits.settings import whole
-from neurospice.common.errors import InputError
+from neurospice.common.errors import InputError, SimulatorError
 from neurospice.common.progress import progress
 
 Item = TypeVar("Item")
@@ -55,6 +55,20 @@ class Workers:
                 raise
             items += [item for place in waiting for item in lost(*arguments[place])]
         return items
+
+    def map(
+        self, task: Callable[..., Item], arguments: Sequence[tuple[Any, ...]], label: str, *, heavy: bool
+    ) -> list[Item]:
+        """In order, for work of which no part may be missing."""
+
+        def lost(*_: Any) -> Iterable[tuple[int, Item]]:
+            raise SimulatorError(LOST)
+
+        placed = [(place, *given) for place, given in enumerate(arguments)]
+        found = dict(self.gather(lambda place, *given: [(place, task(*given))], placed, label, heavy=heavy, lost=lost))
+        if self.interrupted:
+            raise KeyboardInterrupt
+        return [found[place] for place in range(len(arguments))]
 
     def _started(
         self, task: Callable[..., Iterable[Item]], arguments: Sequence[tuple[Any, ...]], heavy: bool, stack: ExitStack

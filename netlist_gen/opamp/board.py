@@ -110,7 +110,6 @@ class Duty(NamedTuple):
     source: str
     gain: float
     offset: float
-    hertz: float
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,9 @@ def test_drawn_boards_have_the_same_steady_errors_in_both_engines():
     assert np.ptp(fast.errors) > 0.3
     assert fast.errors == pytest.approx(slow.errors, abs=0.1)
     assert 0.1 < neurospice.tolerance(circuit, runs=60, engine="ode").yield_ < 0.95
+    assert neurospice.tolerance(circuit, runs=6, engine="ngspice", jobs=2).errors.tolist() == slow.errors.tolist()
+    with pytest.raises(InputError, match="jobs"):
+        neurospice.tolerance(circuit, runs=6, jobs=0)
     assert fast.sensitivity is None and fast.settling_time is None
     in_corners = neurospice.tolerance(circuit, runs=6, engine="ode", temperature_range=(-40, 85))
     assert "in every corner" in in_corners.message

@@ -108,7 +108,7 @@ def _modulator(parts: Builder, pin: Pin, oscillator: Oscillator, hertz: float, r
         pulses, siemens = gated, siemens + 1 / ohms
     resistor = parts.resistor("output", pulses, pin.name, options.output_ohms, precise=False)
     parts.draw(volts * (siemens + pin.load_capacitance * hertz))
-    duty, load = Duty(pin.source, volts / gain, pin.offset, hertz), (pin.load, pin.load_capacitance)
+    duty, load = Duty(pin.source, volts / gain, pin.offset), (pin.load, pin.load_capacitance)
     high = volts * options.passed
     return Pin(
         pin.name,
