@@ -44,10 +44,14 @@ def source_resistances(
             volts, amps = max(BUFFERED_SHARE * volts, OFFSET_SHARE * board.opamp.offset), amps + board.opamp.bias
         else:
             volts *= DRIVER_SHARE
-        ohms = volts / amps if volts < most * amps else most
-        power = floor(log10(ohms)) - 1
-        found[pin.name] = float(f"{floor(ohms / 10.0**power + 1e-9)}e{power}")
+        found[pin.name] = rounded_down(volts / amps if volts < most * amps else most)
     return found
+
+
+def rounded_down(ohms: float) -> float:
+    """To two digits."""
+    power = floor(log10(ohms)) - 1
+    return float(f"{floor(ohms / 10.0**power + 1e-9)}e{power}")
 
 
 def _costly_drop(pin: Pin, count: int, case: Case, converter: Converter | None) -> float:

@@ -6,7 +6,6 @@ Transistors are slow to simulate. So only the typical corner sees many inputs, a
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -18,7 +17,8 @@ from neurospice.analysis.tolerance.findings import YieldAnalysis, yield_interval
 from neurospice.analysis.tolerance.nominal import nominal_run
 from neurospice.analysis.tolerance.study import run_study, with_grades
 from neurospice.analysis.tolerance.testbenches import GOOD, TransientTest
-from neurospice.analysis.tolerance.workers import LOST, Workers
+from neurospice.analysis.tolerance.workers import Workers
+from neurospice.analysis.tolerance.worst_inputs import SEARCH
 from neurospice.analysis.verdict import FINAL_STRETCH, Verdict, worst
 from neurospice.circuits.design import Design
 from neurospice.circuits.ir.stimulus import Stimulus
@@ -26,7 +26,7 @@ from neurospice.common.arrays import Array
 from neurospice.common.errors import SimulatorError
 from neurospice.compiler.ranges import input_space
 from neurospice.compiler.targets import Compiled
-from neurospice.compiler.worst_case import covering_cases
+from neurospice.compiler.worst_case import WorstCase, covering_cases, worst_case
 from neurospice.netlist_gen.cmos.cells import COMPARATOR_NOISE
 from neurospice.netlist_gen.cmos.circuit import CELSIUS, MOST_SUPPLY_TOLERANCE, SUPPLY_AMPS, ChipCircuit
 from neurospice.netlist_gen.cmos.mismatch import whole_codes
@@ -59,6 +59,7 @@ class Measured(NamedTuple):
     power: float
     worst_input: int  # among the sign-off's tests
     times: Sequence[float] = ()  # of each step
+    hungriest_input: int = 0
 
 
 class Draw(NamedTuple):
@@ -104,10 +105,43 @@ class ChipSignOff:
         if circuit.chip.ranker:
             gain = abs(next(port for ports in circuit.chip.inputs.values() for port in ports).window.gain)
             return COMPARATOR_NOISE / (circuit.supply * gain * (self.design.problem.resolution or 1.0))
-        scales = self.design.settings.specification.scales
-        if not self.noises or not scales:
+        return float(np.max(np.array(self.noises) / self._scales)) if self.noises else None
+
+    @property
+    def _scales(self) -> Array:
+        """Of each output: the error at which it is off by 1. Without ranges, that is its own size."""
+        scales = self.design.settings.specification.scales or self.results[0].case.checker.own_scales()
+        return np.concatenate([scales.get(out.name, np.full(out.size, np.inf)) for out in self.design.system.outputs])
+
+    @property
+    def full_scale_share(self) -> float:
+        """The most of an output's full scale that an error of 1 is. Only max_error makes it other than 1."""
+        asked = self.design.settings.specification
+        return max((float(np.max(asked.scales[name] / asked.full_scales[name])) for name in asked.scales), default=1.0)
+
+    @property
+    def worst_case(self) -> WorstCase | None:
+        """That of the corners in ngspice, or the behavioural model's, whose search sees more inputs."""
+        if not self.study:
             return None
-        return float(np.max(np.array(self.noises) / np.concatenate([*scales.values()])))
+        furthest = max(self.corners, key=lambda each: each.error)
+        seen = WorstCase(
+            furthest.error * self.full_scale_share, self.tests[furthest.worst_input].stimulus.point, SEARCH
+        )
+        return max(seen, worst_case(self.study)._replace(method=SEARCH), key=lambda each: each.error)
+
+    @property
+    def driver_gain(self) -> float:
+        """The most error for each share by which the drivers' resistance weakens the weights on all the input pins."""
+        if not self.study:
+            return max(stage.noise_gain for stage in self.compiled.circuit.chip.stages)
+        chip, monte_carlo = self.compiled.circuit.chip, self.study.monte_carlo
+        pins = [port.net for ports in chip.inputs.values() for port in ports]
+        on_pin = {stage.part_name(feed.source): feed.source for stage in chip.stages for feed in stage.feeds}
+        sources = monte_carlo.population.variations.sources
+        by_pin = np.array([[on_pin.get(source.part) == pin for pin in pins] for source in sources], dtype=float)
+        gains = (np.abs(model.slopes @ by_pin).sum(axis=1) / self._scales for model in monte_carlo.models if model)
+        return max([1.0, *(float(each.max()) for each in gains)])
 
     @property
     def good_draws(self) -> int:
@@ -157,6 +191,8 @@ def sign_off_chip(compiled: Compiled[ChipCircuit]) -> ChipSignOff:
         return ChipSignOff(compiled, results)
     others = [*analysis.problems[1:], *covering_cases(compiled, 0)]
     study = run_study(circuit, analysis.problems[0], others=others, space=input_space(design), engine="ode")
+    if study.interrupted:
+        raise KeyboardInterrupt
     untrimmed = with_grades(study, replace(circuit, trim=None)) if circuit.trim else None
 
     noises = [nominal_run(study.monte_carlo.population, case).noise() for case in analysis.cases if case.scorable]
@@ -181,17 +217,15 @@ def sign_off_chip(compiled: Compiled[ChipCircuit]) -> ChipSignOff:
 
     slowest = int(np.argmax(typical.times)) + (len(steps) > 1)
     hard = [*dict.fromkeys([*([typical.worst_input] if typical.error else []), *hard])]
-    again = steps[max(slowest - 1, 0) : slowest + 1] + hard[: counts["corner"]]
+    # No input runs twice, since a step from one to itself would take no time.
+    again = [*steps[max(slowest - 1, 0) : slowest + 1], *hard[: counts["corner"]], typical.hungriest_input]
+    again = [*dict.fromkeys(again)]
     bench = replace(bench, hold=max(PATIENCE * typical.settling_time / circuit.tau, bench.hold / 10))
     workers, seeds, drawn = Workers(), range(1, read_chip_options(design).draws + 1), hard[: counts["drawn"]]
-    gather = partial(workers.gather, heavy=True, lost=_lost)
-    corners = gather(_in_corner, [(bench, circuit, corner, again) for corner in CORNERS], "corners in ngspice")
-    draws = gather(_drawn, [(bench, circuit, seed, drawn) for seed in seeds], "chips in ngspice")
-    if workers.interrupted:
-        raise KeyboardInterrupt
-    corners.sort(key=lambda each: CORNERS.index(each.corner))
+    corners = workers.map(bench.corner, [(circuit, each, again) for each in CORNERS], "corners in ngspice", heavy=True)
+    draws = workers.map(_drawn, [(bench, circuit, seed, drawn) for seed in seeds], "chips in ngspice", heavy=True)
     counts = {"timed": len(steps), "corner": len(again), "drawn": len(drawn)}
-    return replace(found, corners=[typical, *corners], draws=sorted(draws), counts=counts)
+    return replace(found, corners=[typical, *corners], draws=draws, counts=counts)
 
 
 def _long_steps(tests: Sequence[TransientTest], slowness: Sequence[float], count: int) -> list[int]:
@@ -229,8 +263,9 @@ class _Bench:
         times = [(each.settling_time() or 0.0) * circuit.tau if each.status == GOOD else np.inf for each in verdicts]
         errors, timed = [*map(_last_error, verdicts)], times[len(times) > 1 :]
         status = next((each.status for each in verdicts if each.status != GOOD), GOOD)
-        power = circuit.supply * max(float(part.monitors[SUPPLY_AMPS][-1]) for part in parts)
-        return Measured(corner, status, max(errors), max(timed), power, steps[int(np.argmax(errors))], timed)
+        powers = [circuit.supply * float(part.monitors[SUPPLY_AMPS][-1]) for part in parts]
+        furthest, hungriest = (steps[int(np.argmax(each))] for each in (errors, powers))
+        return Measured(corner, status, max(errors), max(timed), max(powers), furthest, timed, hungriest)
 
     def stepped(self, circuit: ChipCircuit, stimuli: Sequence[Stimulus]) -> list[Trace]:
         deck, windows = circuit.deck_in_turn([Testbench(each, self.hold) for each in stimuli])
@@ -245,11 +280,7 @@ def _last_error(verdict: Verdict) -> float:
     return float(worst(verdict.errors)[verdict.time >= FINAL_STRETCH * verdict.time[-1]].max())
 
 
-def _in_corner(bench: _Bench, circuit: ChipCircuit, corner: Corner, steps: Sequence[int]) -> list[Measured]:
-    return [bench.corner(circuit, corner, steps)]
-
-
-def _drawn(bench: _Bench, circuit: ChipCircuit, seed: int, steps: Sequence[int]) -> list[Draw]:
+def _drawn(bench: _Bench, circuit: ChipCircuit, seed: int, steps: Sequence[int]) -> Draw:
     """The trim procedure is carried out as on a tester: from this chip's own readings alone."""
     circuit, trim, tests = replace(circuit, foundry_seed=seed), circuit.trim, [bench.tests[k] for k in steps]
 
@@ -259,11 +290,7 @@ def _drawn(bench: _Bench, circuit: ChipCircuit, seed: int, steps: Sequence[int])
     stimuli = [test.stimulus for test in tests]
     parts = bench.stepped(circuit, [*stimuli, *map(stimuli[0].held_at, trim.points if trim else ())])
     if not trim:
-        return [Draw(seed, error(parts), error(parts))]
+        return Draw(seed, error(parts), error(parts))
     volts = np.array([[part.monitors[net][-1] for net in circuit.chip.probed] for part in parts[len(tests) :]])
     trimmed = replace(circuit, moves=whole_codes(circuit.chip, trim.moves(volts / circuit.supply)))
-    return [Draw(seed, error(parts), error(bench.stepped(trimmed, stimuli)))]
-
-
-def _lost(*_: object) -> list:
-    raise SimulatorError(LOST)
+    return Draw(seed, error(parts), error(bench.stepped(trimmed, stimuli)))

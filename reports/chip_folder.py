@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from neurospice.analysis.drivers import rounded_down
 from neurospice.analysis.tolerance.findings import YieldAnalysis
 from neurospice.analysis.tolerance.testbenches import GOOD
-from neurospice.analysis.tolerance.worst_inputs import SEARCH
 from neurospice.common.units import quantity, seconds
 from neurospice.common.writing import one_line
 from neurospice.compiler.chip_signoff import NOISE_DEVIATIONS, ChipSignOff, corner_name
 from neurospice.compiler.chip_sizing import READING_ERROR
-from neurospice.compiler.worst_case import WorstCase
 from neurospice.netlist_gen.cmos import cells
 from neurospice.netlist_gen.cmos.chip import LOAD_FARADS, Port
 from neurospice.netlist_gen.cmos.devices import VDD
@@ -77,14 +76,11 @@ class ChipFiles:
     def _figures(self) -> dict[str, Any]:
         signoff, asked, areas = self.signoff, self.design.settings.specification, self.circuit.cell.areas()
         study, typical = signoff.study, next(iter(signoff.corners), None)
-        furthest = max(signoff.corners, key=lambda each: each.error, default=None)
+        worst, noise = signoff.worst_case, signoff.noise
         return plain(
             {
                 "level": self.design.settings.level,
-                "worst_case": furthest
-                and WorstCase(furthest.error, signoff.tests[furthest.worst_input].stimulus.point, SEARCH).to_dict(
-                    self.design.system
-                ),
+                "worst_case": worst and worst.to_dict(self.design.system),
                 **_yields(study),
                 "untrimmed": _yields(signoff.untrimmed or study),
                 "min_yield": asked.min_yield,
@@ -98,7 +94,7 @@ class ChipFiles:
                     "energy": typical.power * typical.settling_time,
                 },
                 "area": 1e-12 * sum(areas.values()),
-                "noise": signoff.noise,
+                "noise": noise and noise * signoff.full_scale_share,
                 "corners": [
                     {
                         "process": each.corner.process or "tt",
@@ -178,12 +174,12 @@ class ChipFiles:
         if not feeds:
             return {"load": None, "source_resistance": None}
         load = 1 / sum(max(stage.siemens(feed), abs(feed.gain) / stage.ohms) for stage, feed in feeds)
-        ohms = DRIVER_SHARE * self.signoff.tolerance * load / self._noise_gain
-        return {"load": float(f"{load:.3g}"), "source_resistance": float(f"{ohms:.1g}")}
+        ohms = DRIVER_SHARE * self.signoff.tolerance * load / self._driver_gain
+        return {"load": float(f"{load:.3g}"), "source_resistance": rounded_down(ohms)}
 
     @cached_property
-    def _noise_gain(self) -> float:
-        return max(stage.noise_gain for stage in self.chip.stages)
+    def _driver_gain(self) -> float:
+        return self.signoff.driver_gain
 
     def _rows(self) -> Iterator[tuple[str, str]]:
         signoff, figures, counts = self.signoff, self._figures, self.circuit.counts()
@@ -194,7 +190,7 @@ class ChipFiles:
         if not signoff.study:
             return
         typical, right = signoff.corners[0], sum(each.status == GOOD for each in signoff.corners)
-        error = f"{typical.error:.2g} typical, and at most {figures['worst_case']['error']:.2g}"
+        error = f"{typical.error:.2g} typical, and at most {max(each.error for each in signoff.corners):.2g}"
         yield "corners", f"{right} of {len(signoff.corners)} are right in ngspice; the error is {error}"
         if signoff.settling_time is not None:
             promised = f"{seconds(signoff.settling_time)} in every corner, with a margin for unseen inputs"
@@ -257,22 +253,31 @@ class ChipFiles:
     def _method(self) -> str:
         signoff, counts = self.signoff, self.signoff.counts
         assert signoff.study
+        measure = "as a share of its full scale"
+        if self.design.settings.specification.max_error:
+            measure = f"on a scale where its max_error is {signoff.tolerance:g}"
+        noise = (
+            "**Noise** is a comparator's own, from ngspice. It is in no yield."
+            if self.chip.ranker
+            else "**Noise** comes from that model too, with the cells' own noise from ngspice. The tolerance leaves "
+            f"room for {NOISE_DEVIATIONS:g} deviations of it in the typical chip, but it is in no yield."
+        )
         lines = [
-            "**Errors** are the largest on any output, as a share of its full scale. Each worst case was searched "
-            "for, and none is proved.",
+            f"**Errors** are the largest on any output, {measure}. Each worst case was searched for, and none is "
+            "proved.",
             "**Time** runs from a step of the inputs until the outputs stay within the tolerance. At the typical "
             f"corner ngspice stepped through {counts['timed']} inputs, with the slowest each after the furthest from "
             "it. Energy is the longest of those times by the most power that the supply gave at rest.",
             "**Yields** come from the behavioural model, with each chip at its own worst input. Its spreads of "
             "offsets and weights follow from the foundry's matching constants and the devices' areas. A good chip "
             f"is within {signoff.study.monte_carlo.allowed:.2g}; the rest is kept for the drivers and the model.",
-            "**Noise** comes from that model too, with the cells' own noise from ngspice. The tolerance leaves room "
-            f"for {NOISE_DEVIATIONS:g} deviations of it in the typical chip.",
+            noise,
         ]
         if "corner" in counts:
             lines.append(
                 f"**Corners** ran in ngspice with no mismatch and no trim, at {counts['corner']} inputs that include "
-                "the slowest step. Resistors and capacitors are high at ss and fs, and low at ff and sf."
+                "the slowest step and the most power. Resistors and capacitors are high at ss and fs, and low at ff "
+                "and sf."
             )
         if signoff.draws:
             lines.append(

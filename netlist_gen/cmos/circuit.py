@@ -30,6 +30,7 @@ EDGE = 2e-9
 # Of the clock's period: each phase's edges, and the gap between the phases.
 CLOCK_EDGE, CLOCK_GAP = 0.015, 0.03
 LEAST_STEPS = 30
+AVERAGED_PERIODS = 2.0
 # The cells are designed for no more than these.
 MOST_SUPPLY_TOLERANCE, CELSIUS = 0.05, (-40.0, 85.0)
 # The behavioural model only sketches the knees at the rails, and has no charge from the switches.
@@ -255,7 +256,12 @@ class ChipCircuit(Circuit):
         add_comment(circuit, "---- Test bench: change a source to solve for other data ----")
         circuit.X(SUBCIRCUIT, SUBCIRCUIT, *pins_of(chip))
         circuit.V(VDD, VDD, 0, number(self.supply))
-        circuit.CCVS(SUPPLY_AMPS, SUPPLY_AMPS, 0, f"V{VDD}", -1)
+        if chip.period:  # the switches draw their charge between the strobes, so the current is averaged
+            circuit.CCCS(SUPPLY_AMPS, SUPPLY_AMPS, 0, f"V{VDD}", 1)
+            circuit.R(SUPPLY_AMPS, SUPPLY_AMPS, 0, 1)
+            circuit.C(SUPPLY_AMPS, SUPPLY_AMPS, 0, number(AVERAGED_PERIODS * chip.period))
+        else:
+            circuit.CCVS(SUPPLY_AMPS, SUPPLY_AMPS, 0, f"V{VDD}", -1)
         for stage, move in zip(chip.trimmed, self._moves, strict=True):
             for bit, pin in enumerate(chip.trim_pins(stage)):
                 circuit.V(pin, pin, VDD if (chip.middle_code + round(move)) >> bit & 1 else 0, 0)

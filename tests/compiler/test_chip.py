@@ -10,7 +10,7 @@ import pytest
 import neurospice
 from neurospice.common.errors import InputError
 from neurospice.compiler import chip_signoff
-from neurospice.netlist_gen.target import Corner
+from neurospice.netlist_gen.target import DRIVER_SHARE, Corner
 
 BOX = neurospice.QP(Q=[[1, -0.4], [-0.4, 1]], p=[0.3, -1.2], lower=-1, upper=1, ranges={"p": (-1.5, 1.5)})
 
@@ -100,6 +100,25 @@ def test_a_low_yield_misses_the_target_though_none_was_stated(built, monkeypatch
     monkeypatch.setattr(type(signoff.study), "yield_", property(lambda study: 0.9))
     status, reason = next(replace(signoff, study=replace(signoff.study)).faults)
     assert status == "target_missed" and "The yield is 90.0%, and min_yield is 95.0%" in reason
+
+
+@pytest.mark.parametrize(("settings", "share"), [({}, 1), ({"max_error": "2%"}, 2)])
+def test_a_chip_for_one_input_is_timed_in_each_corner_and_judged_by_full_scale(tmp_path, monkeypatch, settings, share):
+    """With max_error, the tolerance of 0.01 stands for the 2 %."""
+    monkeypatch.setattr(chip_signoff, "CORNERS", [Corner(0.95, 85.0, "ss")])
+    problem = neurospice.QP(Q=[[1]], p=[-0.5])
+    build = neurospice.build(problem, tmp_path, level="cmos", default_range=0, draws=0, **settings)
+    typical, slow = build.corners
+    assert typical["settling_time"] < slow["settling_time"] < build.settling_time
+    assert build.worst_case["error"] == pytest.approx(share * slow["error"])
+    assert build.noise == pytest.approx(6e-4, rel=0.3)
+
+
+def test_the_drivers_resistance_takes_no_more_than_its_share(built):
+    """A resistance r before a pin's load R weakens its input by r / R, and x is the inverse of Q times that."""
+    pins = [pin for pin in json.loads((built[1] / "interface.json").read_text())["pins"] if pin["signal"] == "p"]
+    drops = np.array([pin["source_resistance"] / pin["load"] for pin in pins]) * 0.6  # the p that takes x to -1
+    assert 0.3 < np.max(np.linalg.inv([[1, -0.4], [-0.4, 1]]) @ drops) / (DRIVER_SHARE * 0.006) < 1.05
 
 
 def test_a_drawn_chip_is_the_same_in_both_engines():
