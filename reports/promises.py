@@ -14,6 +14,8 @@ from neurospice.netlist_gen.opamp.board import Board
 
 # A longer input is told by its extremes. interface.json has every entry.
 MOST_ENTRIES = 6
+# No spread of capacitors or amplifiers makes a board this many times slower than the nominal one.
+CREEPING = 5.0
 
 
 def range_keys(design: Design) -> dict[str, dict[str, Any]]:
@@ -68,6 +70,8 @@ def time_rows(signoff: SignOff) -> Iterator[tuple[str, str]]:
         margins += f" and {100 * (settling.unseen_margin - 1):.0f} % for unseen inputs"
     promised, slowest = seconds(settling.promised), seconds(settling.slowest)
     yield "settling time", f"{promised} from {start}: {slowest} at worst in simulation, plus {margins}"
+    if settling.parts_margin > CREEPING:
+        yield "slow boards", "on some drawn boards the parts' errors keep the outputs creeping; the time waits for that"
     if settling.steps > 1:
         drawn = f", and the slowest again on {settling.drawn_boards} drawn boards" if settling.drawn_boards else ""
         yield "timed by", f"a search of {settling.steps} steps in ngspice{drawn}"
