@@ -75,7 +75,7 @@ def time_board(circuit: Circuit, runs: Sequence[Run], study: YieldAnalysis | Non
     boards = _promised_boards(study) if study else []
     drawn = max((board.settling_time for board in boards), default=0.0)
     if circuit.system.clocks or any(run.exit_code or run.case.stimulus.moves for run in runs):
-        return Timing(Settling(slowest, _margin(drawn, slowest), unseen))
+        return Timing(_settling(slowest, drawn, unseen))
     effort = float(np.clip(SMALL_BOARD / circuit.counts().get("total", 1), LEAST_EFFORT, 1.0))
     cases = sorted(known, key=known.__getitem__, reverse=True)
     count = ceil(effort * (ROUND_RESETS if circuit.has_reset else ROUND_STEPS))
@@ -104,11 +104,13 @@ def time_board(circuit: Circuit, runs: Sequence[Run], study: YieldAnalysis | Non
                 return Timing(None, ringing, rings=True)
             drawn = max(drawn, _longest(own))
             bar.update()
-    return Timing(Settling(slowest, _margin(drawn, slowest), unseen, len(steps), len(chosen)))
+    return Timing(replace(_settling(slowest, drawn, unseen), steps=len(steps), drawn_boards=len(chosen)))
 
 
-def _margin(drawn: float, nominal: float) -> float:
-    return max(PARTS_MARGIN, drawn / nominal) if nominal else PARTS_MARGIN
+def _settling(nominal: float, drawn: float, unseen: float) -> Settling:
+    """A nominal board may be right as its reset ends, and no factor on that covers a drawn one that is later."""
+    slowest = nominal or drawn
+    return Settling(slowest, max(PARTS_MARGIN, drawn / slowest) if slowest else PARTS_MARGIN, unseen)
 
 
 def _promised_boards(study: YieldAnalysis) -> list[Measurement]:

@@ -92,8 +92,8 @@ def slopes_along(pool: Formulas, formula: Formula, x: Array, directions: Array, 
 
     spread(formula, 1.0)
     for number, arguments, firsts, second in reversed(steps):
-        for u, first in zip(pool.atoms[number].arguments, firsts, strict=True):
-            spread(u, shares[number] * first)
+        for argument, first in zip(pool.atoms[number].arguments, firsts, strict=True):
+            spread(argument, shares[number] * first)
         left += [shares[number] * second * u.slopes for u in arguments]
         right += [u.slopes for u in arguments[::-1]]
     whole, curvatures = _summed(formula, tangents, count), np.transpose(left) @ right
