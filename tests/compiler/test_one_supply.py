@@ -133,3 +133,9 @@ def test_an_isolation_resistor_moves_no_bound():
     circuit = neurospice.compile(problem, "qp", "opamp", **settings, tracks=tracks)
     assert any(cell.isolation_ohms for cell in circuit.compiled.circuit.board.cells)
     assert circuit.simulate().solution == pytest.approx([1, -0.3], abs=3e-3)
+
+
+def test_a_variable_that_its_bounds_fix_still_has_its_pin():
+    problem = neurospice.QP(Q=[[1, 0.2], [0.2, 1]], p=[1, -1.5], lower=[-2, -3], upper=[-2, 3])
+    result = neurospice.simulate(problem, "qp", level="opamp", constant="lower,upper", **ONE_SUPPLY)
+    assert result.status == "solved" and result.solution == pytest.approx([-2, 1.9], rel=0.01)

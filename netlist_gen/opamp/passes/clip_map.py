@@ -44,6 +44,10 @@ class _ClipBuilder(OpBuilder):
             return {self.add("flag", terms=terms, bounds=(0.0, 1.0), span=1.0, most_gain=HIGH_GAIN): 1.0}
         raise NetError(f"no cell on one supply makes the {kind} {self.name}. Use two supplies, such as supply=12.")
 
+    def output(self, terms: Terms) -> tuple[str, float]:
+        """A constant needs an amplifier of its own, since there is no reference to tap."""
+        return (self.made_once("sum", terms, ""), 1.0) if terms.keys() == {ONE} else super().output(terms)
+
     def rectified(self, u: Terms, group: str = "pos", **details: float) -> Terms:
         if self.is_constant(u):
             return super().rectified(u)
