@@ -25,7 +25,7 @@ from neurospice.reports.plots import draw_run, shown_or_saved
 from neurospice.reports.rework import REWORK, rework_rows
 from neurospice.reports.tradeoff import draw_tradeoff
 from neurospice.reports.whole_board import ControllerFiles
-from neurospice.retuning import recipe_of, retune
+from neurospice.retuning import check_like, recipe_of, retune
 from neurospice.sim.ngspice.process import find_ngspice
 
 
@@ -79,6 +79,8 @@ class Build:
     ) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"folder must be a path, not {type(folder).__name__}. Give several problems as one list.")
+        if like is not None:
+            check_like(like, folder)
         check_board_folder(folder, pcb=pcb)
         problems = (problem or [None]) if isinstance(problem, list | tuple) else [problem]
         board = design_board(

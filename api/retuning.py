@@ -16,7 +16,6 @@ from neurospice.circuits.design import Design
 from neurospice.circuits.problems import Problem
 from neurospice.circuits.settings import described
 from neurospice.common.errors import InputError
-from neurospice.compiler.controller import Tuner
 from neurospice.compiler.layout import FinishedBoard, Recipe
 from neurospice.compiler.retune import retuned_board, retuned_controller
 from neurospice.compiler.search import other_formulations
@@ -35,8 +34,11 @@ FREE_SETTINGS = ("series", "resistor_tolerance")
 def recipe_of(design: Design, problems: Sequence[Problem], settings: Mapping[str, Any], tol: float | None) -> Recipe:
     built = design.problem
     tuning = [built.steps, *built.observer_times] if isinstance(built, Controller) else []
+    # A whole controller's board does not depend on where in their ranges its inputs lie.
+    free = problems[0].input_names if tuning else ()
     try:
-        told = [[each.data(), each.ranges] for each in problems], as_stored(settings), tol
+        data = [{key: value for key, value in each.data().items() if key not in free} for each in problems]
+        told = data, [each.ranges for each in (*problems, built)], as_stored(settings), tol
         digest = hashlib.sha256(json.dumps(told, sort_keys=True, default=_numbers).encode()).hexdigest()
     except (AttributeError, TypeError):  # it has formulas or functions
         digest = ""
@@ -45,6 +47,17 @@ def recipe_of(design: Design, problems: Sequence[Problem], settings: Mapping[str
 
 def _numbers(array: Any) -> Any:
     return (array.toarray() if issparse(array) else array).tolist()
+
+
+def check_like(like: object, folder: str | os.PathLike[str]) -> None:
+    if not isinstance(like, str | os.PathLike):
+        raise InputError(f"like must be the folder of an earlier build, not {type(like).__name__}.")
+    if not os.path.isdir(like):
+        raise InputError(f"--like takes the folder that build wrote, and {like} is not a folder.")
+    if os.path.isdir(folder) and os.path.samefile(like, folder):
+        raise InputError(
+            f"{like} is the only record of the board as it stands, which rework.csv starts from. Give another --out."
+        )
 
 
 def retune(
@@ -58,8 +71,6 @@ def retune(
     pcb: bool,
     plant: Any,
 ) -> FinishedBoard[Any]:
-    if not isinstance(folder, str | os.PathLike):
-        raise InputError(f"like must be the folder of an earlier build, not {type(folder).__name__}.")
     board, recipe, layout, kicad_error = read_board(folder).board, read_recipe(folder), None, None
     try:
         layout = read_layout(folder)
@@ -78,8 +89,8 @@ def retune(
     check_ngspice_can_run(design.system, advice="Build a smaller problem.")
     if recipe.tuning:
         steps, *times = recipe.tuning
-        tuner = Tuner(design, WholeController(design, plant=plant).plants, kept=(int(steps), tuple(times)))
-        compiled: Any = retuned_controller(board, tuner.best(), is_same=is_same)
+        plants = WholeController(design, plant=plant).plants
+        compiled: Any = retuned_controller(board, design, plants, (int(steps), tuple(times)), is_same=is_same)
     else:
         forms = (design, *other_formulations(design), *other_formulations(design, in_reserve=True))
         design = next((each for each in forms if each.coordinates.description == recipe.conditioning), design)

@@ -204,10 +204,10 @@ def controller_board(tuned: Tuned) -> CompiledController:
     shortfalls = [form.shortfall() for form in forms]
     best = next((form for form, own in zip(forms, shortfalls, strict=True) if own <= min(shortfalls) + NEARLY), usual)
     circuit = best.rounded()
-    return CompiledController(best.design, circuit, tuned=_with_hardest_corners(tuned, circuit), ranges=ranges)
+    return CompiledController(best.design, circuit, tuned=with_hardest_corners(tuned, circuit), ranges=ranges)
 
 
-def _with_hardest_corners(tuned: Tuned, circuit: BoardCircuit) -> Tuned:
+def with_hardest_corners(tuned: Tuned, circuit: BoardCircuit) -> Tuned:
     """Rounding and lag may leave a board worst at other corners of the mismatch than its ideal controller."""
     known = len(tuned.benches)
     benches = [*tuned.benches, *(trial(tuned.specification, plant) for plant in mismatched(tuned.controller))]

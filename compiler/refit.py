@@ -3,10 +3,12 @@
 The board is taken as it is wired: a function from its pins and states to its outputs and rates. So it need not have the
 form that the new equations would get, as long as it can come near enough to them.
 
-Linear programs move the weights, at a price for each that is high while it has hardly moved. That leaves most where
-they were (Candes, Wakin and Boyd's reweighted l1). The rest are rounded one by one, while the others make up for it.
+Least squares finds weights that will do. Linear programs then move them back, at a price for each that is high while it
+has hardly moved, which leaves most where they were (Candes, Wakin and Boyd's reweighted l1). The rest are rounded one
+by one, while the others make up for it.
 """
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import inf
@@ -18,45 +20,65 @@ import scipy
 from neurospice.circuits.ir.blocks import Operation
 from neurospice.circuits.ir.system import System
 from neurospice.common.arrays import Array, Mask
-from neurospice.netlist_gen.opamp.board import GROUND, Board, Pin, pin_volts
+from neurospice.netlist_gen.opamp.board import GROUND, Board, Cell, Pin, pin_volts
+from neurospice.netlist_gen.opamp.cells.base import PlannedCell
 from neurospice.netlist_gen.opamp.equations import Equations
 from neurospice.netlist_gen.opamp.options import Options
-from neurospice.netlist_gen.opamp.pads import Ohms, opened, restuffed, stuffing, weights_of
+from neurospice.netlist_gen.opamp.pads import Ohms, opened, restuffed, stuffing, weights_of, with_ohms
 from neurospice.netlist_gen.rows import CONSTANT, Row, RowModel
 
 # A weight's change is a share of itself, or of this share of its cell's largest. It may grow by the second figure.
 SMALL_WEIGHT, MOST_GROWTH = 0.1, 3.0
-# In resistors: the price of another scale or offset on an output pin, and of each allowance by which a band is missed.
-PIN_PRICE, MISS_PRICE = 4.0, 20.0
+# In resistors: the price of another scale or offset on an output pin, and of another scale for a state.
+PIN_PRICE, STATE_PRICE = 4.0, 0.3
+# And of each allowance by which a band is missed.
+MISS_PRICE = 20.0
+# The allowance of a pin's or an amplifier's room, as a share of full scale.
+ROOM_ALLOWANCE = 0.01
+# A limit this far out, as a share of an amplifier's reach, is its rail.
+AT_RAIL = 0.9
 # In each round of prices, a weight that has moved by less than this counts as unchanged.
 UNCHANGED = (0.2, 0.03, 0.005)
-# Once the weights to change are chosen, they move at this price, towards the middle of the bands.
-CENTRING_PRICE = 1.0
 # A step is at most the first share. Steps end when one promises less than the second figure, in resistors.
 STRIDE, WORTHWHILE, MOST_STEPS = 0.15, 0.05, 25
-# The points that join the linear programs at each step, and the finite difference.
-JOINING, STEP = 12, 1e-6
-# A linear program has those bands' edges that lie within this many allowances of the worst.
+# A step that fails leaves this share of its length for the next. So many failures are remembered.
+SHRINKING, KEPT_CUTS = 0.7, 30
+# By their rank in a band's misses, the points that join the linear programs with its worst.
+JOINING = [3, 10, 30, 100]
+STEP = 1e-6  # of a finite difference
+# A linear program has those bands' edges that lie within this many allowances.
 NEAR = 30.0
 # Least squares takes as many points as give this many slopes, and a move counts as this many allowances.
-MOST_SLOPES, RIDGE = 500_000, 0.3
-# Its first damping, the factor by which that rises and falls, and the least share that a step must gain.
-DAMPING, DAMPING_STEP, LEAST_GAIN = 1e3, 5.0, 2e-3
+MOST_SLOPES, RIDGE = 500_000, 0.1
+# It ends after so many trials, or with a step that gains less than this share.
+MOST_TRIALS, LEAST_GAIN = 60, 1e-3
+# It is repeated at most so often, and each time the worst points together count as this share of the others.
+MOST_ROUNDS, WORST_SHARE = 5, 0.1
 # Leaving a pad as it is may cost this share of an allowance.
 SAVING = 0.05
 
 
 class Levels(Equations):
-    """A board's outputs, rates and volts at some points, as numbers. Values that are columns give a row each."""
+    """A board's outputs, rates and volts at some points, as numbers. Values that are columns give a row each.
+
+    An amplifier runs on past a rail that it must not reach, so that a fit can see the way back. A state's rate is that
+    which it would have with no rails, as in the net's equations.
+    """
 
     def __init__(self, board: Board, written: System, points: Mapping[str, Array]) -> None:
         RowModel.__init__(self, written)
         self.board, self.rows[GROUND], self.held, self._points = board, {}, {}, points
+        self._cell: Cell | None = None
         self.read_sources()
-        for cell in (cell for cell in board.cells if not cell.is_state):
-            self.rows[cell.output] = {CONSTANT: self.value(self.output(cell))}
+        self.rates = []
+        for cell in sorted(board.cells, key=lambda cell: cell.is_state):
+            self._cell = cell
+            if cell.is_state:
+                self.rates.append(self.value(cell.law(self)))
+            else:
+                self.rows[cell.output] = {CONSTANT: self.value(cell.law(self))}
+        self._cell = None
         self.outputs = [self.value(row) for output in written.outputs for row in self._pin_values(output.name)]
-        self.rates = [self.value(self.flow(cell)) for cell in board.cells if cell.is_state]
 
     def value(self, row: Row) -> Any:
         return sum(weight * self._points[name][:, k] if name else weight for (name, k), weight in row.items())
@@ -64,19 +86,25 @@ class Levels(Equations):
     def stage(self, operation: Operation, *arguments: Row) -> Row:
         return {CONSTANT: operation.apply(*map(self.value, arguments))}  # type: ignore[dict-item]
 
+    def limited(self, row: Row, low: float, high: float) -> Row:
+        ends, cell = {-1: low, 1: high}, self._cell
+        if isinstance(cell, PlannedCell) and not cell.logic:
+            for side in (-1, 1) if cell.is_state else cell.saturating():
+                if side * (ends[side] - self.board.supply.common) > AT_RAIL * cell.rail(self.board):
+                    ends[side] = side * inf
+        return super().limited(row, ends[-1], ends[1])
+
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """`wanted` and `allowed` have a row for each output and then each state's rate, and a column for each point.
-
-    Where `wanted` is NaN, an output need only keep within `bounds`.
-    """
+    """`least` and `most` have a row for each output and then each state's rate, and a column for each point."""
 
     system: System
     points: Mapping[str, Array]
-    wanted: Array
-    allowed: Array
-    bounds: Array  # the least and the most of each output
+    least: Array
+    most: Array
+    allowed: Array  # by how much each row may pass them
+    in_range: Mask  # the points at which no amplifier may overload
 
 
 class Fitted(NamedTuple):
@@ -88,29 +116,22 @@ class Fitted(NamedTuple):
 def refitted(board: Board, goal: Goal, options: Options) -> Fitted:
     fit = _Fit(board, goal)
     if fit.misses(fit.moves).max() <= 0:
-        return Fitted(board, 0.0, 0.0)
+        return Fitted(board, fit.miss, fit.miss)
     fit.approach()
-    for unchanged in UNCHANGED:
-        fit.descend(fit.prices / (np.abs(fit.moves) + unchanged))
-    fit.free = np.abs(fit.moves) > STEP
-    fit.prune()
-    fit.descend(CENTRING_PRICE * fit.prices, centring=True)
+    fit.thin_out()
     unrounded, ohms = fit.miss, fit.round(options)
-    pins = {pin.name: _remapped(pin, *moves) for pin, *moves in zip(fit.pins, *fit.pin_moves(fit.moves), strict=True)}
-    board = restuffed(replace(board, pins=tuple(pins.get(pin.name, pin) for pin in board.pins)), ohms, options)
-    levels, wanted = Levels(board, goal.system, goal.points), np.isfinite(goal.wanted[0])
-    swings = {net: np.abs(levels.value(levels.rows[net]) - board.supply.common) + 0 * wanted for net in board.drivers}
-    cells = (replace(cell, peak_volts=float(swings[cell.output][wanted].max())) for cell in board.cells)
-    return Fitted(replace(board, cells=tuple(cells)), fit.miss, unrounded)
+    return Fitted(_with_peaks(restuffed(fit.rescaled(board, fit.moves), ohms, options), goal), fit.miss, unrounded)
 
 
-def _excess(misses: Array) -> float:
-    """A band that cannot be kept is no excuse for leaving another."""
-    return float(misses.clip(0).sum())
+def _with_peaks(board: Board, goal: Goal) -> Board:
+    levels = Levels(board, goal.system, {name: rows[goal.in_range] for name, rows in goal.points.items()})
+    swings = (np.abs(levels.value(levels.rows[cell.output]) - board.supply.common) for cell in board.cells)
+    cells = (replace(cell, peak_volts=float(np.max(own))) for cell, own in zip(board.cells, swings, strict=True))
+    return replace(board, cells=tuple(cells))
 
 
-def _remapped(pin: Pin, gain: Any, shift: Any) -> Pin:
-    """The same volts for other values."""
+def remapped(pin: Pin, gain: Any, shift: Any) -> Pin:
+    """The same volts for other values. Their span grows by the share `gain`, and moves by `shift` times its half."""
     middle, half = (pin.lowest + pin.highest) / 2, (pin.highest - pin.lowest) / 2
 
     def moved(value: float) -> Any:
@@ -120,186 +141,253 @@ def _remapped(pin: Pin, gain: Any, shift: Any) -> Pin:
     return replace(pin, volts_per_unit=pin.volts_per_unit / (1 + gain), **ends)
 
 
-class _Fit:
-    """`moves` has the change of each weight, and then of each output pin's scale and offset.
+def _scalable_states(board: Board, system: System) -> dict[str, float]:
+    """By net, the value that keeps its volts. A state's bounds and its start are wired, and so must keep theirs."""
+    return {
+        net: start if board.supply.single else 0.0
+        for state in system.states
+        for net, start in zip(board.states[state.name], state.initial.tolist(), strict=True)
+        if net and not state.bounded and not board.drivers[net].start
+    }
 
-    A band is an output, a rate, or the room of a pin or an amplifier. Its misses are in allowances.
+
+def _excess(misses: Array) -> float:
+    """A band that cannot be kept is no excuse for leaving another."""
+    return float(misses.clip(0).sum())
+
+
+class _Edges(NamedTuple):
+    """Bands' edges at some points, each as a row: slopes @ moves - limit <= its band's miss."""
+
+    band: Any
+    slopes: Array
+    limits: Array
+
+
+class _Fit:
+    """`moves` has the change of each weight, of each output pin's scale and offset, and of each state's scale.
+
+    A band is an output, a rate, or the room of a pin or an amplifier. Its misses are in allowances, and below 0 inside.
     """
 
     def __init__(self, board: Board, goal: Goal) -> None:
         self.board, self.goal = opened(board), goal
-        self.weights = weights = list(weights_of(self.board))
+        self.weights = weights = weights_of(self.board)
         self.pins = [pin for output in goal.system.outputs for pin in board.bank("output", output.name)]
+        self.states, self.cells = _scalable_states(board, goal.system), [c for c in board.cells if not c.copies]
         self.siemens = np.array([self.board.conductance(weight.pads) for weight in weights])
-        largest = [max(map(self.board.transconductance, weight.cell.feeds), default=0.0) for weight in weights]
-        self.units = np.maximum(self.siemens, SMALL_WEIGHT * np.array(largest))
-        needed, extra = np.array([weight.is_needed for weight in weights]), np.ones(2 * len(self.pins))
-        self.prices, self.moves = np.r_[np.ones(len(weights)), PIN_PRICE * extra], np.zeros(len(weights) + extra.size)
-        self.least = np.r_[-np.where(needed, 0.5, 1.0) * self.siemens / self.units, -extra / 2]
-        self.most = np.r_[np.where(needed, 1.0, MOST_GROWTH), extra]
-        self.free: Mask = np.r_[np.ones(len(weights)), [not pin.is_logic for pin in self.pins] * 2] > 0
+        self.units = np.maximum(self.siemens, [SMALL_WEIGHT * weight.largest for weight in weights])
+        needed = np.array([weight.is_needed for weight in weights])
+        scales = np.repeat([PIN_PRICE, STATE_PRICE], [2 * len(self.pins), len(self.states)])
+        self.prices, self.moves = np.r_[np.ones(len(weights)), scales], np.zeros(len(weights) + scales.size)
+        self.least = np.r_[-np.where(needed, 0.5, 1.0) * self.siemens / self.units, np.full(scales.size, -0.5)]
+        self.most = np.r_[np.where(needed, 1.0, MOST_GROWTH), np.ones(scales.size)]
+        is_analog = [not pin.is_logic for pin in self.pins]
+        self.free: Mask = np.array([True] * len(weights) + 2 * is_analog + [True] * len(self.states))
         self._low, self._high, self._allowances = self._bands()
-        count = goal.wanted.shape[1]
-        self._working = set(range(0, count, max(count // len(self.moves), 1)))
+        self._is_aimed = np.arange(len(self._low)) < len(goal.allowed)
+        self._cuts: deque[_Edges] = deque(maxlen=KEPT_CUTS)
+        self._watched = np.zeros(self._low.shape, dtype=bool)  # by band and point: what the linear programs hold
+        self._watched[self._is_aimed, :: max(goal.in_range.size // self.moves.size, 1)] = True
 
     def _bands(self) -> tuple[Array, Array, Array]:
-        board, goal, outputs = self.board, self.goal, len(self.pins)
-        allowed, in_range = goal.allowed[:, None], np.isfinite(goal.wanted[0])
-        ends = [np.nan_to_num(goal.wanted + side * allowed, nan=side * inf) for side in (-1, 1)]
-        for end, bounds, side in zip(ends, goal.bounds, (-1, 1), strict=True):
-            end[:outputs, ~in_range] = bounds[:, None] + side * allowed[:outputs]
+        board, goal = self.board, self.goal
         rooms = [np.sort(pin_volts(pin, np.array([pin.lowest, pin.highest]))) for pin in self.pins]
-        for cell in board.cells:
-            most = max(board.full_scale, cell.peak_volts)
+        for cell in self.cells:
+            most = min(max(board.full_scale, cell.peak_volts), cell.rail(board) - ROOM_ALLOWANCE * board.full_scale)
             reach = [side * (most if side in cell.saturating() else inf) for side in (-1, 1)]
             rooms.append(board.supply.common + np.array(reach))
-        margins = np.full((len(rooms), 1), 0.01 * board.full_scale)
-        low, high = (
-            np.where(in_range, np.array(rooms)[:, k, None] + side * margins, side * inf)
-            for k, side in enumerate((-1, 1))
-        )
-        return np.vstack([ends[0], low]), np.vstack([ends[1], high]), np.vstack([allowed, margins])
+        # A pin need only hold the answers.
+        applies = np.repeat([goal.least[0] == goal.most[0], goal.in_range], [len(self.pins), len(self.cells)], axis=0)
+        low, high = (np.where(applies, np.array(rooms)[:, k, None], end) for k, end in enumerate((-inf, inf)))
+        allowances = np.r_[goal.allowed, np.full(len(rooms), ROOM_ALLOWANCE * board.full_scale)][:, None]
+        return np.vstack([goal.least, low]) - allowances, np.vstack([goal.most, high]) + allowances, allowances
 
-    def pin_moves(self, moves: Array) -> list[Any]:
-        return [list(part) if part.ndim > 1 else part.tolist() for part in np.split(moves[len(self.weights) :], 2)]
+    def rescaled(self, board: Board, moves: Array) -> Board:
+        """With other units on its output pins and states, which takes no part."""
+        own = list(moves[len(self.weights) :]) if moves.ndim > 1 else moves[len(self.weights) :].tolist()
+        count = len(self.pins)
+        pins = {pin.name: each for pin, *each in zip(self.pins, own, own[count:], strict=False)}
+        gains = dict(zip(self.states, own[2 * count :], strict=True))
+
+        def scaled(cell: Cell) -> Cell:
+            gain, kept = gains[cell.output], self.states[cell.output]
+            zero = cell.zero + gain * (cell.zero - kept)
+            return replace(cell, volts_per_unit=cell.volts_per_unit / (1 + gain), zero=zero)
+
+        return replace(
+            board,
+            pins=tuple(remapped(pin, *pins[pin.name]) if pin.name in pins else pin for pin in board.pins),
+            cells=tuple(scaled(cell) if cell.output in gains else cell for cell in board.cells),
+        )
 
     def _values(self, moves: Array, points: Mapping[str, Array]) -> Array:
         """By band, by any column of `moves`, and by point."""
         moves, ohms = moves[..., None] if moves.ndim > 1 else moves, dict[str, Any]()
         for weight, siemens, unit, move in zip(self.weights, self.siemens, self.units, moves, strict=False):
             ohms |= dict.fromkeys(weight.pads, inf) | {weight.pads[0]: 1 / np.maximum(siemens + unit * move, 1e-30)}
-        levels = Levels(self.board.perturbed(ohms, {}), self.goal.system, points)
-        volts = [pin_volts(pin, value) for pin, value in zip(self.pins, levels.outputs, strict=True)]
-        pins = map(_remapped, self.pins, *self.pin_moves(moves))
-        outputs = [own / pin.volts_per_unit + pin.offset for pin, own in zip(pins, volts, strict=True)]
-        cells = [levels.value(levels.rows[cell.output]) for cell in self.board.cells]
-        return np.array(np.broadcast_arrays(*outputs, *levels.rates, *volts, *cells))
+        board = self.rescaled(with_ohms(self.board, ohms), moves)
+        levels, pins = Levels(board, self.goal.system, points), {pin.name: pin for pin in board.pins}
+        volts = [pin_volts(pins[pin.name], value) for pin, value in zip(self.pins, levels.outputs, strict=True)]
+        volts += [levels.value(levels.rows[cell.output]) for cell in self.cells]
+        return np.array(np.broadcast_arrays(*levels.outputs, *levels.rates, *volts))
+
+    def _past_edges(self, moves: Array) -> Array:
+        values = self._values(moves, self.goal.points)
+        return np.maximum(self._low - values, values - self._high) / self._allowances
 
     def misses(self, moves: Array) -> Array:
         """By band. The points where it misses most join the linear programs."""
-        values = self._values(moves, self.goal.points)
-        past = np.maximum(self._low - values, values - self._high) / self._allowances
-        worst, aimed = past.max(axis=1), len(self.goal.wanted)
-        self._working |= {*past.argmax(axis=1)[(worst > 0) | (np.arange(len(worst)) < aimed)].tolist()}
-        self._working |= {*np.argsort(-past[:aimed].max(axis=0))[: JOINING**2 : JOINING].tolist()}
-        return worst
+        past = self._past_edges(moves)
+        self._watched[np.arange(len(past)), past.argmax(axis=1)] = True
+        for band in np.flatnonzero(self._is_aimed & (past.max(axis=1) > -0.5)):
+            self._watched[band, np.argsort(-past[band]).take(JOINING, mode="clip")] = True
+        return past.max(axis=1)
 
     @property
     def miss(self) -> float:
-        return 1 + float(self.misses(self.moves)[: len(self.goal.wanted)].max())
+        return 1 + float(self.misses(self.moves)[self._is_aimed].max())
 
     def approach(self) -> None:
         """Least squares first. Where the board clips and should not, the worst miss has no slope to follow."""
-        every = -(-self._low.shape[1] * self._low.shape[0] * self.moves.size // MOST_SLOPES)
-        points = {name: rows[::every] for name, rows in self.goal.points.items()}
-        # The outputs and rates aim at the middle of their bands.
-        inwards = self._allowances * -self._floors(centring=True)[:, None]
-        low, high = self._low[:, ::every] + inwards, self._high[:, ::every] - inwards
+        counts = np.zeros(self.goal.in_range.size)
+        counts[:: -(-self._low.size * self.moves.size // MOST_SLOPES)] = 1.0
+        for _ in range(MOST_ROUNDS):
+            self._least_squares(counts / counts.sum())
+            past = self._past_edges(self.moves)
+            if not (missed := past.argmax(axis=1)[past.max(axis=1) > 0]).size:
+                return
+            np.add.at(counts, missed, WORST_SHARE * counts.sum() / missed.size)
 
-        def residuals(moves: Array) -> Array:
+    def _least_squares(self, shares: Array) -> None:
+        """With these weights on the points. It aims at the bands without their allowances."""
+        which = np.flatnonzero(shares)
+        points, free = {name: rows[which] for name, rows in self.goal.points.items()}, self.free
+        low, high = self._low[:, which] + self._allowances, self._high[:, which] - self._allowances
+
+        def residuals(columns: Array) -> Array:
+            moves = np.zeros((free.size, columns.shape[1]))
+            moves[free] = columns
             values = np.moveaxis(self._values(moves, points), 1, 0)
-            past = (values - np.clip(values, low, high)) / self._allowances / np.sqrt(low.shape[1])
+            past = (values - np.clip(values, low, high)) / self._allowances * np.sqrt(shares[which])
             return np.vstack([past.reshape(len(past), -1).T, RIDGE * self.prices[:, None] * moves])
 
         def slopes(moves: Array) -> Array:
             found = residuals(moves[:, None] + STEP * np.eye(moves.size, moves.size + 1, 1))
-            return (found[:, 1:] - found[:, :1]) / STEP * self.free
+            return (found[:, 1:] - found[:, :1]) / STEP
 
-        moves, damping = self.moves, DAMPING
-        now = residuals(moves[:, None])[:, 0]
-        for _ in range(MOST_STEPS):
-            jacobian = slopes(moves)
-            curvature, downhill = jacobian.T @ jacobian, -jacobian.T @ now
-            while damping < DAMPING**3:
-                step = np.linalg.solve(curvature + damping * np.eye(moves.size), downhill)
-                tried = np.clip(moves + step, self.least, self.most)
-                then = residuals(tried[:, None])[:, 0]
-                if then @ then < now @ now:
-                    break
-                damping *= DAMPING_STEP
-            else:
-                break
-            moves, now, gain, damping = tried, then, 1 - then @ then / (now @ now), damping / DAMPING_STEP
-            if gain < LEAST_GAIN:
-                break
-        self.moves = moves
+        self.moves[free] = scipy.optimize.least_squares(
+            lambda moves: residuals(moves[:, None])[:, 0],
+            self.moves[free],
+            slopes,
+            (self.least[free] - STEP, self.most[free] + STEP),  # it has to start inside
+            x_scale=STRIDE,
+            ftol=LEAST_GAIN,
+            max_nfev=MOST_TRIALS,
+        ).x.clip(self.least[free], self.most[free])
 
-    def _linearise(self) -> None:
-        """Each edge of a band at each working point is a row: slopes @ step + past <= its band's miss."""
-        which, free = sorted(self._working), np.flatnonzero(self.free)
-        columns = self.moves[:, None] + STEP * np.c_[np.zeros(self.moves.size), np.eye(self.moves.size)[:, free]]
+    def _edges_at(self, moves: Array, watched: Mask, free: Mask, near: float) -> _Edges:
+        which = np.flatnonzero(watched.any(axis=0))
+        columns = moves[:, None] + STEP * np.c_[np.zeros(moves.size), np.eye(moves.size)[:, free]]
         values = self._values(columns, {name: rows[which] for name, rows in self.goal.points.items()})
-        slopes = np.zeros((len(values), len(which), self.moves.size))
-        slopes[..., free] = ((values[:, 1:] - values[:, :1]) / STEP / self._allowances[..., None]).transpose(0, 2, 1)
         past = np.array([self._low[:, which] - values[:, 0], values[:, 0] - self._high[:, which]]) / self._allowances
-        side, self._band, point = np.nonzero(past > -NEAR)
-        self._slopes = slopes[self._band, point] * (2 * side[:, None] - 1)
-        self._past = past[side, self._band, point]
+        side, band, point = np.nonzero((past > -near) & watched[:, which])
+        slopes, changes = np.zeros((band.size, moves.size)), values[band, 1:, point] - values[band, :1, point]
+        slopes[:, free] = changes / STEP / self._allowances[band] * (2 * side[:, None] - 1)
+        return _Edges(band, slopes, slopes @ moves - past[side, band, point])
 
-    def _floors(self, centring: bool) -> Array:
-        """Within its band a miss is no concern, except that outputs and rates are centred at last."""
-        return np.where(centring & (np.arange(len(self._low)) < len(self.goal.wanted)), -1.0, 0.0)
+    def _linearise(self, misses: Array) -> None:
+        """About the present moves, whose misses these are. No edge from elsewhere may say that they miss by more."""
+        own = self._edges_at(self.moves, self._watched, self.free, NEAR)
+        band, slopes, limits = map(np.concatenate, zip(own, *self._cuts, strict=True))
+        self._edges = _Edges(band, slopes, np.maximum(limits, slopes @ self.moves - misses[band]))
 
-    def _program(self, prices: Array, stride: float, centring: bool, fixed: Mapping[int, float]) -> tuple[Array, Array]:
+    def _cut(self, moves: Array, floors: Array) -> None:
+        """Keeps the edges that a failed step crossed. Where a limiter only just clips, its slope gives no warning."""
+        past = self._past_edges(moves)
+        worst = (np.arange(past.shape[1]) == past.argmax(axis=1)[:, None]) & (past > floors[:, None])
+        if worst.any():
+            self._cuts.append(self._edges_at(moves, worst, np.ones(moves.size, dtype=bool), 1.0))
+
+    def _program(self, prices: Array, floors: Array, stride: float, fixed: Mapping[int, float]) -> tuple[Array, Array]:
         """The best moves in the linear model, each as a rise less a fall, and the bands' misses there."""
-        moves, floors = self.moves.copy(), self._floors(centring)
+        moves, (band, slopes, limits) = self.moves.copy(), self._edges
         moves[list(fixed)] = list(fixed.values())
         free = np.setdiff1d(np.flatnonzero(self.free), list(fixed))
         low, high = np.maximum(self.least, moves - stride)[free], np.minimum(self.most, moves + stride)[free]
-        moves[free] = 0.0
+        others = np.where(np.isin(np.arange(moves.size), free), 0.0, moves)
         bounds = np.r_[np.c_[low, high].clip(0), np.c_[-high, -low].clip(0), np.c_[floors, np.full(floors.size, inf)]]
-        slopes, costs = self._slopes[:, free], np.r_[prices[free], prices[free], np.full(floors.size, MISS_PRICE)]
-        rows = np.hstack([slopes, -slopes, -np.eye(floors.size)[self._band]])
-        found = scipy.optimize.linprog(costs, rows, self._slopes @ (self.moves - moves) - self._past, bounds=bounds)
+        costs = np.r_[prices[free], prices[free], np.full(floors.size, MISS_PRICE)]
+        rows = np.hstack([slopes[:, free], -slopes[:, free], -np.eye(floors.size)[band]])
+        found = scipy.optimize.linprog(
+            costs, rows, limits - slopes @ others, bounds=bounds, options={"presolve": False}
+        )
         if not found.success:
-            return self.moves, np.full(floors.size, inf)
+            return moves, self.misses(moves)
         rises, falls, misses = np.split(found.x, [free.size, 2 * free.size])
         moves[free] = rises - falls
         return moves, misses
 
-    def descend(self, prices: Array, *, centring: bool = False) -> None:
-        """Sequential linear programs, with a trust region."""
+    def _descend(self, prices: Array, floors: Array, worthwhile: float) -> None:
+        """Sequential linear programs, with a trust region. A miss below its floor is no concern."""
 
         def merit(moves: Array, misses: Array) -> float:
-            return float(prices @ np.abs(moves) + MISS_PRICE * np.maximum(misses, self._floors(centring)).sum())
+            return float(prices @ np.abs(moves) + MISS_PRICE * np.maximum(misses, floors).sum())
 
-        stride, least = STRIDE, merit(self.moves, self.misses(self.moves))
+        stride, misses = STRIDE, self.misses(self.moves)
+        self._linearise(misses)
         for _ in range(MOST_STEPS):
-            self._linearise()
-            moves, misses = self._program(prices, stride, centring, {})
-            if least - merit(moves, misses) < WORTHWHILE * (MISS_PRICE * SAVING if centring else 1.0):
+            least, (moves, hoped) = merit(self.moves, misses), self._program(prices, floors, stride, {})
+            if least - merit(moves, hoped) < worthwhile:
                 return
-            if (found := merit(moves, self.misses(moves))) < least:
-                self.moves, least, stride = moves, found, min(1.5 * stride, STRIDE)
+            if merit(moves, found := self.misses(moves)) < least:
+                self.moves, misses, stride = moves, found, min(stride / SHRINKING, STRIDE)
             else:
-                stride = 0.5 * min(stride, float(np.abs(moves - self.moves).max()))
+                self._cut(moves, floors)
+                stride = SHRINKING * min(stride, float(np.abs(moves - self.moves).max()))
+            self._linearise(misses)
+
+    def _move_few(self, unchanged: float) -> None:
+        self._descend(self.prices / (np.abs(self.moves) + unchanged), np.zeros(len(self._low)), WORTHWHILE)
+
+    def _centre(self) -> None:
+        """The free weights take the outputs and rates towards the middle of their bands."""
+        self._descend(self.prices, -1.0 * self._is_aimed, MISS_PRICE * SAVING)
 
     def _excess_with(self, fixed: Mapping[int, float]) -> tuple[Array, float]:
-        moves, misses = self._program(CENTRING_PRICE * self.prices, STRIDE / 3, True, fixed)
+        moves, misses = self._program(self.prices, -1.0 * self._is_aimed, STRIDE / 3, fixed)
         return moves, _excess(misses)
 
     def _fix(self, k: int, moves: Array) -> None:
         self.moves, self.free[k] = moves, False
-        self.descend(CENTRING_PRICE * self.prices, centring=True)
+        self._centre()
 
-    def prune(self) -> None:
-        """Puts back each weight that the others can do without, the least moved first."""
-        self.descend(CENTRING_PRICE * self.prices, centring=True)
+    def thin_out(self) -> None:
+        """Leaves only few weights free. At last it puts back each that the others can do without."""
+        for unchanged in UNCHANGED:
+            self._move_few(unchanged)
+        self.free = np.abs(self.moves) > STEP
+        self.moves = np.where(self.free, self.moves, 0.0)
+        self._centre()
         for k in (k for k in np.argsort(np.abs(self.moves) / self.prices).tolist() if self.free[k]):
-            now, (moves, then) = self._excess_with({})[1], self._excess_with({k: 0.0})
+            now, (moves, then) = _excess(self.misses(self.moves)), self._excess_with({k: 0.0})
             before, free = self.moves, self.free.copy()
             if then <= (allowed := now + SAVING):
                 self._fix(k, moves)
                 if _excess(self.misses(self.moves)) > allowed + SAVING:
                     self.moves, self.free = before, free
-                    self._linearise()
+                    self._linearise(self.misses(self.moves))
+        self._centre()
 
     def round(self, options: Options) -> Ohms:
         """Weights with one pad come first, and of those the ones that matter most. The others make up for them."""
         ohms: dict[str, float] = {}
-        can_trim = np.r_[[len(weight.pads) > 1 for weight in self.weights], np.zeros(2 * len(self.pins), dtype=bool)]
+        can_trim = np.zeros(self.moves.size, dtype=bool)
+        can_trim[: len(self.weights)] = [len(weight.pads) > 1 for weight in self.weights]
         while (waiting := np.flatnonzero(self.free[: len(self.weights)])).size:
-            effects = np.abs(self._slopes).max(axis=0, initial=0.0)[waiting] * (self.siemens / self.units)[waiting]
+            effects = (
+                np.abs(self._edges.slopes).max(axis=0, initial=0.0)[waiting] * (self.siemens / self.units)[waiting]
+            )
             k = int(waiting[np.lexsort((-effects, can_trim[waiting]))[0]])
             allowed = self._excess_with({})[1] + SAVING
             pads, moves = self._stuffing(k, allowed, options)
@@ -308,9 +396,9 @@ class _Fit:
             self._fix(k, moves)
             if _excess(self.misses(self.moves)) > allowed + SAVING:  # then more weights have to help
                 chosen, self.free = self.free, self.free | can_trim
-                self.descend(self.prices / (np.abs(self.moves) + UNCHANGED[-1]))
+                self._move_few(UNCHANGED[-1])
                 self.free = chosen | (can_trim & (np.abs(self.moves) > STEP))
-                self.descend(CENTRING_PRICE * self.prices, centring=True)
+                self._centre()
         return ohms
 
     def _stuffing(self, k: int, allowed: float, options: Options) -> tuple[Ohms, Array]:
@@ -319,9 +407,9 @@ class _Fit:
         for count in range(3):
             if (pads := stuffing(self.board, weight, wanted, count, options)) is not None:
                 siemens = sum(1 / pads.get(name, self.board.named[name].value) for name in weight.pads)
-                moves, excess = self._excess_with({k: (siemens - self.siemens[k]) / self.units[k]})
-                # The linear model may not hold that far.
-                excess = max(excess, _excess(self.misses(moves))) if np.isfinite(excess) else excess
+                move = (siemens - self.siemens[k]) / self.units[k]
+                moves, excess = self._excess_with({k: move})
+                excess = max(excess, _excess(self.misses(moves)))  # the linear model may not hold that far
                 if excess <= allowed:
                     return pads, moves
                 tried.append((excess + SAVING * count, pads, moves))

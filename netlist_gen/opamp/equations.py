@@ -71,7 +71,8 @@ class Equations(RowModel):
             for index, net in enumerate(nets):
                 if net:
                     gain, zero = board.drivers[net].volts_per_unit, board.drivers[net].zero
-                    self.rows[net] = self.held[net] = {(name, index): gain} | ({CONSTANT: -gain * zero} if zero else {})
+                    shift = {CONSTANT: -gain * zero} if np.any(zero) else {}
+                    self.rows[net] = self.held[net] = {(name, index): gain} | shift
 
     def output(self, cell: Cell) -> Row:
         return cell.law(self)

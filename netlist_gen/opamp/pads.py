@@ -1,6 +1,6 @@
 """The pads of the resistors that set a board's weights. Each holds a resistor, or is left open."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
 from math import inf, isfinite
@@ -8,22 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurospice.netlist_gen.opamp.board import Board, Cell, Feed, Part
+from neurospice.netlist_gen.opamp.board import GROUND, Board, Cell, Feed, Part, Pin
 from neurospice.netlist_gen.opamp.catalogue import least_ohms, resistor_size, tolerance_on_sale
 from neurospice.netlist_gen.opamp.cells.difference import Difference, RailCell
+from neurospice.netlist_gen.opamp.cells.difference_integrator import DifferenceIntegrator
 from neurospice.netlist_gen.opamp.cells.standby import Standby
 from neurospice.netlist_gen.opamp.options import Options
 from neurospice.netlist_gen.opamp.values import MOST_OHMS, nearest, resistors
+
+# A linear program of more weights takes seconds, and a fit needs hundreds of those.
+MOST_WEIGHTS = 400
 
 Ohms = Mapping[str, float]  # by pad; infinite where it is open
 
 
 class Weight(NamedTuple):
-    """Pads in parallel, into one cell."""
+    """Pads in parallel."""
 
-    cell: Cell
     pads: tuple[str, ...]
-    is_needed: bool  # to close the amplifier's loop, or to hold an input
+    is_needed: bool = True  # such as to close an amplifier's loop, or to hold its input
+    largest: float = 0.0  # the siemens of its cell's largest feed
+
+
+def limits_signal(cell: Cell) -> bool:
+    return cell.cuts_off or (isinstance(cell, RailCell) and bool(cell.bounding))
 
 
 def opened(board: Board) -> Board:
@@ -63,16 +71,48 @@ def _with_feeds(cell: Cell, feeds: list[Feed], board: Board) -> Cell:
     return replace(cell, feeds=(*(feed for feed in feeds if feed not in plus), *plus), plus=tuple(plus))
 
 
-def weights_of(board: Board) -> Iterator[Weight]:
+def weights_of(board: Board) -> list[Weight]:
     """An inverter stays a copy, and the resistors of a state's bounds and start stay too."""
-    for cell in (cell for cell in board.cells if cell.feeds and not cell.copies):
-        plus = cell.plus if isinstance(cell, Difference) else ()
-        holding = max(plus, key=board.transconductance, default=None)
-        yield from (Weight(cell, feed.resistors, feed is holding) for feed in cell.feeds if not board.is_limit(feed))
-        if cell.feedback and not cell.is_state:
-            yield Weight(cell, cell.feedback, True)
-    for cell in (cell for cell in board.cells if isinstance(cell, Standby)):  # its divider sets the safe move
-        yield from (Weight(cell, (name,), True) for name in cell.divider)
+    weights = []
+    for cell in (cell for cell in board.cells if not cell.copies):
+        holding = max(cell.plus if isinstance(cell, Difference) else (), key=board.transconductance, default=None)
+        largest = max(map(board.transconductance, cell.feeds), default=0.0)
+        weights += [Weight(feed.resistors, feed is holding, largest) for feed in cell.feeds if not board.is_limit(feed)]
+        if cell.feeds and cell.feedback and not cell.is_state:
+            weights.append(Weight(cell.feedback))
+        if isinstance(cell, DifferenceIntegrator):
+            weights += [Weight(feed.resistors) for feed, _ in cell.held]
+        if isinstance(cell, Standby):  # its divider sets the safe move
+            weights += [Weight((name,)) for name in cell.divider]
+    return weights + [Weight((part.name,)) for pin in board.pins if pin.duty for part in _level_divider(pin, board)]
+
+
+def _level_divider(pin: Pin, board: Board) -> list[Part]:
+    """It lays the signal behind a PWM pin on the ramp."""
+    return [part for part in board.parts if part.role == "share" and part.signal == board.named[pin.resistor].signal]
+
+
+def with_ohms(board: Board, ohms: Ohms) -> Board:
+    """An opened board with other values, which may be arrays."""
+    return _with_duties(board, board.perturbed(ohms, {}))
+
+
+def _with_duties(before: Board, after: Board) -> Board:
+    """A PWM pin's duty follows the level that its divider makes."""
+
+    def followed(pin: Pin) -> Pin:
+        if not (duty := pin.duty):
+            return pin
+        shares = []
+        for board in (before, after):
+            siemens = {part.nets["1"]: 1 / part.value for part in _level_divider(pin, board)}
+            own, total = siemens[duty.source], sum(siemens.values())
+            shares.append((own / total, (total - own - siemens[GROUND]) / total))
+        (share, lift), (new_share, new_lift) = shares
+        offset = duty.offset + duty.gain / share * (new_lift - lift)
+        return replace(pin, duty=duty._replace(gain=duty.gain * (new_share / share), offset=offset))
+
+    return replace(after, pins=tuple(map(followed, after.pins)))
 
 
 def stuffing(board: Board, weight: Weight, siemens: float, count: int, options: Options) -> Ohms | None:
@@ -119,7 +159,7 @@ def restuffed(board: Board, ohms: Ohms, options: Options) -> Board:
         feeds = [replace(feed, resistors=fitted(feed.resistors)) for feed in cell.feeds if fitted(feed.resistors)]
         cells.append(replace(_with_feeds(cell, feeds, whole), feedback=fitted(cell.feedback)))
     parts, unfitted = (tuple(part for part in drawn.values() if part.fitted == side) for side in (True, False))
-    changed = replace(board, parts=parts, unfitted=unfitted, cells=tuple(cells))
+    changed = _with_duties(board, replace(board, parts=parts, unfitted=unfitted, cells=tuple(cells)))
     return replace(changed, cells=tuple(_reloaded(cell, board, changed) for cell in cells))
 
 

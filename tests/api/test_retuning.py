@@ -77,7 +77,6 @@ def test_the_rework_is_all_that_differs(built):
     ("changes", "settings", "message"),
     [
         ({"C": [[0, 1]], "y_upper": [0.9], "y_lower": [-0.9], "soft": True}, {}, "copper lacks"),
-        ({"ranges": {"x0": [[-4, -2], [4, 2]]}}, {}, "x0_1 spans .* lacks room for -4 to 4"),
         ({"setpoint": [0], "H": [[1, 0]]}, {}, "needs 1 input pins for setpoint, and the board has 0"),
         ({}, {"supply": "0..5"}, "built with supply at .*changes only resistors"),
         ({}, {"pcb": True}, "no layout to keep"),
@@ -96,7 +95,8 @@ def test_a_weight_that_was_taken_off_can_be_put_back(built):
     assert not set(weight.pads) & without.named.keys()
     assert any(set(weight.pads) <= set(each.pads) for each in weights_of(opened(without)))
     again = restuffed(without, {pad: board.named[pad].value for pad in weight.pads}, Options())
-    assert dict(again.feed_gains[weight.cell.output]) == pytest.approx(dict(board.feed_gains[weight.cell.output]))
+    cell = board.named[weight.pads[0]].signal
+    assert dict(again.feed_gains[cell]) == pytest.approx(dict(board.feed_gains[cell]))
 
 
 def test_the_fit_sees_the_board_as_its_equations_do():
