@@ -16,6 +16,7 @@ from neurospice.circuits.design import Design
 from neurospice.circuits.problems import Problem
 from neurospice.circuits.settings import described
 from neurospice.common.errors import InputError
+from neurospice.common.units import quantity
 from neurospice.compiler.layout import FinishedBoard, Recipe
 from neurospice.compiler.retune import retuned_board, retuned_controller
 from neurospice.compiler.search import other_formulations
@@ -42,7 +43,8 @@ def recipe_of(design: Design, problems: Sequence[Problem], settings: Mapping[str
         digest = hashlib.sha256(json.dumps(told, sort_keys=True, default=_numbers).encode()).hexdigest()
     except (AttributeError, TypeError):  # it has formulas or functions
         digest = ""
-    return Recipe(problems[0].kind, digest, design.net.name, design.coordinates.description, settings, tol, tuning)
+    form, pwm = design.coordinates.description, built.mpc.pwm if isinstance(built, Controller) else None
+    return Recipe(problems[0].kind, digest, design.net.name, form, settings, tol, tuning, pwm)
 
 
 def _numbers(array: Any) -> Any:
@@ -84,7 +86,13 @@ def retune(
         )
     settings, tol = {**recipe.settings, **given}, recipe.tol if tol is None else tol
     design = _design(problems, net, settings, tol, recipe)
-    is_same = bool(recipe.digest) and recipe_of(design, problems, settings, tol).digest == recipe.digest
+    asked = recipe_of(design, problems, settings, tol)
+    is_same = bool(recipe.digest) and asked.digest == recipe.digest
+    if asked.pwm and recipe.pwm and asked.pwm != recipe.pwm:
+        raise InputError(
+            f"that board's PWM runs at {quantity(recipe.pwm, 'Hz')}, and --like does not change an oscillator. "
+            "Keep pwm at that, or build without --like."
+        )
     _check_settings(given, recipe, design, board)
     check_ngspice_can_run(design.system, advice="Build a smaller problem.")
     if recipe.tuning:

@@ -46,6 +46,7 @@ class Recipe(NamedTuple):
     settings: Mapping[str, Any]
     tol: float | None
     tuning: Sequence[float]  # of a whole controller: its solver's steps, and then its observer's times
+    pwm: float | None  # in hertz
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from neurospice.analysis.tolerance.testbenches import AT_REST, Population
 from neurospice.circuits.design import Design
 from neurospice.circuits.problems.base import Inputs
 from neurospice.common.errors import InputError
-from neurospice.common.units import quantity
 from neurospice.compiler.controller import WORTHWHILE, Choice, Tuned, Tuner
 from neurospice.compiler.controller_board import ENOUGH, NEARLY, TRIED_BOARDS, CompiledController, with_hardest_corners
 from neurospice.compiler.controller_board import signal_ranges as loop_ranges
@@ -94,7 +93,6 @@ def retuned_controller(
     tuned = _tuned(design, plants, choice, is_same)
     design, ranges = tuned.design.retimed(earlier.tau), loop_ranges(tuned)
     board, options = _prepared(earlier, design), read_options(design, earlier.opamp.name)
-    _check_pwm(board, tuned.controller.mpc.pwm)
 
     def errors(fitted: Fitted) -> _Errors:
         population = Population(_circuit(earlier, fitted.board, design), SEARCH_SEED)
@@ -166,14 +164,6 @@ def _with_room(pin: Pin, low: float, high: float) -> Pin:
         return remapped(pin, max(high - middle, middle - low) / half - 1, 0.0)
     wide = max((high - low) / 2, half)
     return remapped(pin, wide / half - 1, (min(max(middle, high - wide), low + wide) - middle) / half)
-
-
-def _check_pwm(board: Board, hertz: float | None) -> None:
-    for own in (pin.duty.hertz for pin in board.pins if pin.duty and pin.duty.hertz != hertz):
-        raise InputError(
-            f"that board's PWM runs at {quantity(own, 'Hz')}, and --like does not change an oscillator. "
-            "Keep pwm at that, or build without --like."
-        )
 
 
 def _best_fit(board: Board, options: Options, goal: Callable[[], Goal], errors: Callable[[Fitted], _Errors]) -> _Trial:
