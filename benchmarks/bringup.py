@@ -1,11 +1,14 @@
 """How often `bringup` fails a good board, how often it names a faulty part, and what its corrections gain.
 
-python benchmarks/bringup.py FOLDER ... [--good N] [--faults N] [--trimmed N]
+python benchmarks/bringup.py FOLDER ... [--good N] [--faults N] [--trimmed N] [--seed N]
 
 Each folder is one that `build` wrote. All readings come from ngspice: parts are drawn, and faults put in, by editing
 the cards of solver.lib, and a meter's errors are added to the inputs and to the readings. A fault is harmful if it
 moves an output by 1 % of the pin's range, at a vector or at an input that the board was signed off for. On a whole
 controller, whose open loop rests at a limit, any pad counts as an output.
+
+Each board is judged twice: as by one who takes just the readings that `bringup` asks for, round after round, and with
+every cell of the table filled in.
 """
 
 import argparse
@@ -15,9 +18,9 @@ import re
 import shutil
 import subprocess
 import tempfile
-import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -25,6 +28,8 @@ from unittest.mock import patch
 import numpy as np
 
 import neurospice
+from neurospice.analysis.bringup.evidence import Evidence
+from neurospice.analysis.bringup.faults import Suspect, Symptom, suspects, unread_pads
 from neurospice.bringing_up import Bringup
 from neurospice.common.arrays import Array
 from neurospice.netlist_gen.opamp.spice import library
@@ -141,21 +146,39 @@ class Bench:
             Path(scratch, "readings.csv").write_text(self.table(np.where(taken, readings, np.nan)))
             return neurospice.bringup(scratch, Path(scratch, "readings.csv"))
 
-    def fails(self, readings: Array, taken: Array) -> bool:
-        """Without the search for suspects, which takes long when few pads were read."""
-        with patch("neurospice.analysis.bringup.verdict.suspects", return_value=[]):
-            return self.judged(readings, taken).status == "failed"
+    def followed(self, readings: Array) -> tuple[Bringup, int]:
+        """The verdict once nothing more is asked for, and the rounds that it took."""
+        taken, rounds = self.first.copy(), 0
+        while True:
+            rounds += 1
+            # The first guesses take long, and have no say in which pads are asked for while the cell is unknown.
+            with patch("neurospice.analysis.bringup.verdict.suspects", _suspects_of_one_cell):
+                found = self.judged(readings, taken)
+            if not self._add(found, taken):
+                return found, rounds
+
+    def _add(self, found: Bringup, taken: Array) -> int:
+        before = taken.sum()
+        for each in found.to_dict()["next"]:
+            taken[each["vector"] - 1, self.points.index(each["point"])] = True
+        return taken.sum() - before
 
     def table(self, readings: Array) -> str:
         rows = np.c_[np.arange(1, len(readings) + 1), self.vectors, readings]
         return format_table([self.header, *([f"{v:g}".replace("nan", "") for v in row] for row in rows)], "csv")
 
+    @cached_property
     def first(self) -> Array:
         """The readings that `bringup` asks for before it has any."""
         taken = np.zeros((len(self.vectors), len(self.points)), dtype=bool)
-        for each in neurospice.bringup(self.folder).to_dict()["next"]:
-            taken[each["vector"] - 1, self.points.index(each["point"])] = True
+        self._add(neurospice.bringup(self.folder), taken)
         return taken
+
+
+def _suspects_of_one_cell(evidence: Evidence, symptoms: Sequence[Symptom]) -> list[Suspect]:
+    return (
+        suspects(evidence, symptoms) if symptoms[0].is_faint or not unread_pads(evidence.network, symptoms[0]) else []
+    )
 
 
 def faults_of(text: str, low_rail: str) -> Iterator[Fault]:
@@ -235,34 +258,43 @@ def exact_moves(path: Path) -> tuple[Array, Array]:
     return states, np.array([solver.solve(state).plan[0] for state in states])
 
 
-def measure(folder: Path, good: int, faults: int) -> list[str]:
-    bench = Bench(folder)
-    first, tally, seconds = bench.first(), Counter[str](), []
-    for number in range(1, good + 1):
+def measure(folder: Path, good: int, faults: int, seed: int) -> list[str]:
+    """A good board counts as failed unless it passes on the first readings, and also on all."""
+    bench, tally, more = Bench(folder), Counter[str](), []
+    for number in range(1000 * seed - good, 1000 * seed):
         readings, _ = bench.read(bench.drawn(number), number)
-        tally["good, first"] += bench.judged(readings, first).status != "passed"
-        tally["good, all"] += bench.judged(readings).status != "passed"
-    for fault, readings in faulty(bench, faults):
+        found = [bench.judged(readings, taken) for taken in (bench.first, True)]
+        if doubted := [each for each in found if each.status != "passed"]:
+            print(f"{folder.name}: good board {number} gave {doubted[0].status}: {doubted[0].message}", flush=True)
+        tally["failed"] += bool(doubted)
+    for fault, readings in faulty(bench, faults, seed) if faults else ():
         tally[NOT_SIMULATED if fault.kind == NOT_SIMULATED else "faults"] += 1
         if fault.kind != NOT_SIMULATED:
-            start, suspects = time.process_time(), bench.judged(readings).suspects
-            seconds.append(time.process_time() - start)
-            tally["named"] += (is_named := fault.part.rstrip("ABCD") in suspects[:3])
-            if not is_named:
-                print(f"{folder.name}: '{fault.cards}' gave {', '.join(suspects) or 'no suspect'}", flush=True)
-            tally["caught"] += bench.fails(readings, first)
-    shares = [f"{tally[key]} of {count}" for key, count in (("good, first", good), ("good, all", good))]
-    shares += [f"{tally[key]} of {tally['faults']}" for key in ("caught", "named")]
-    return [folder.name, str(first.sum()), *shares, str(tally[NOT_SIMULATED]), f"{np.median(seconds or [0]):.2f}"]
+            followed, rounds = bench.followed(readings)
+            more.append((rounds, followed.to_dict()["readings"] - bench.first.sum()))
+            tally["passed"] += followed.status == "passed"
+            for how, found in (("as asked", followed), ("on all", bench.judged(readings))):
+                tally[how] += (is_named := fault.part.rstrip("ABCD") in found.suspects[:3])
+                if not is_named:
+                    print(f"{folder.name}, {how}: '{fault.cards}' gave {', '.join(found.suspects) or found.status}")
+    shares = [f"{tally[key]} of {tally['faults']}" for key in ("as asked", "on all", "passed")]
+    effort = "{:g} rounds, {:g} readings".format(*np.median(more or [(0, 0)], axis=0))
+    return [
+        folder.name,
+        str(bench.first.sum()),
+        f"{tally['failed']} of {good}",
+        *shares,
+        effort,
+        str(tally[NOT_SIMULATED]),
+    ]
 
 
-def trimmed(folder: Path, problem: Path, count: int) -> list[list[str]]:
-    bench, exact = Bench(folder), exact_moves(problem)
-    first, rows = bench.first(), {"first": [], "all": []}
-    for number in range(1, count + 1):
+def trimmed(folder: Path, problem: Path, count: int, seed: int) -> list[list[str]]:
+    bench, exact, rows = Bench(folder), exact_moves(problem), {"first": [], "all": []}
+    for number in range(1000 * seed - count, 1000 * seed):
         text = bench.drawn(number)
         readings, _ = bench.read(text, number)
-        for name, taken in (("first", first), ("all", True)):
+        for name, taken in (("first", bench.first), ("all", True)):
             if (found := bench.judged(readings, taken, trims=True).to_dict())["status"] == "passed":
                 rows[name].append(
                     [found["worst_case"]["error"], *worst_errors(bench, text, found["corrections"], exact)]
@@ -285,20 +317,13 @@ def main() -> None:
     parser.add_argument(
         "--problem", type=Path, default=Path(__file__).parents[1] / "examples" / "buck.toml", help="its MPC"
     )
+    parser.add_argument("--seed", type=int, default=1, help="other seeds give other boards and faults")
     args = parser.parse_args()
-    header = [
-        "board",
-        "first readings",
-        "good fail on those",
-        "on all",
-        "faults caught by the first",
-        "in the first three",
-        "not simulated",
-        "CPU s",
-    ]
-    print(format_table([header, *(measure(folder, args.good, args.faults) for folder in args.folders)]))
+    header = ["board", "first readings", "good ones that fail", "faulty part in the first three, as asked", "on all"]
+    header += ["faulty ones that pass", "median effort", "not simulated"]
+    print(format_table([header, *(measure(folder, args.good, args.faults, args.seed) for folder in args.folders)]))
     if args.trimmed:
-        print(format_table(trimmed(args.folders[0], args.problem, args.trimmed)))
+        print(format_table(trimmed(args.folders[0], args.problem, args.trimmed, args.seed)))
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ def _steps(network: Network, plan: Plan) -> Iterator[str]:
     pulsed = RESET in network.inputs and not plan.holds_states(network)
     pads = int(plan.first[:, len(network.outputs) :].sum())
     yield (
-        f"For each vector, set the inputs with the meter{', take `reset` high and then low' * pulsed}, wait until the "
+        f"For each vector, set the inputs with the meter{', pulse `reset` high unless it is to stay so' * pulsed}, wait until the "
         "outputs stand still, and read them."
         + f" They show too little of this board, so also read the {pads} pads in the last column." * bool(pads)
         + " The supply counts as an input, since the board's constants are shares of it." * board.supply.single

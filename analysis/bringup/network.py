@@ -223,6 +223,15 @@ class Network:
         ]
 
     @cached_property
+    def part_groups(self) -> dict[str, str]:
+        return dict(zip(self.branches.part.tolist(), self.branches.group.tolist(), strict=True))
+
+    @cached_property
+    def is_resistor(self) -> Mask:
+        """For each source, whether it is a resistor's value."""
+        return np.array([key == VALUE and self.board.named[name].kind == "resistor" for name, key, _ in self.sources])
+
+    @cached_property
     def spreads(self) -> dict[str, sparse.csr_array]:
         """By key, the error of each branch or driver for one standard deviation of each source."""
         branches, drivers = self.branches.part.tolist(), self.drivers.part.tolist()

@@ -4,7 +4,7 @@ A net that has been read is torn: the groups that it feeds see the reading, and 
 fault shows in the cell that has it and nowhere further on, and no loop through that net has to be solved.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from neurospice.netlist_gen.target import VALUE
 
 # The keys of faults: siemens across a branch, the way in which a diode conducts less its own, and a driver's volts.
 BRIDGED, TURNED, STUCK = "bridged", "turned", "stuck"
+# The key for a node that is not torn, since a fault makes it follow the cells that it feeds.
+JOINED = "joined"
 # A cell whose output was read leaves that reading by this many times the volts between its amplifier's inputs. An
 # integrator then has an answer too.
 PULL = 10.0
@@ -41,6 +43,10 @@ class Solution(NamedTuple):
     volts: Array
     limits: Indices  # each driver's state
     found: Mask
+
+    @classmethod
+    def of(cls, several: Iterable["Solution"]) -> "Solution":
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
 
     def rows(self, which: Any) -> "Solution":
         return Solution(*(each[which] for each in self))
@@ -241,7 +247,7 @@ class Point:
     def _seen(self, nodes: Indices, foreign: Mask) -> tuple[Array, Indices]:
         """The volts on these terminals, and the columns that they come from."""
         read = self.readings[:, nodes]
-        torn = foreign & ~np.isnan(read)
+        torn = foreign & ~np.isnan(read) & (nodes != self._error(JOINED))
         if not torn.any():
             return self.volts[:, nodes], nodes
         return np.where(torn, read, self.volts[:, nodes]), nodes + torn * self.volts.shape[1]
@@ -309,10 +315,11 @@ class Point:
         board, branches, volts = self.nodal.network.board, self.nodal.branches, self.volts
         is_open = branches.closed_at * (volts[:, branches.control] - board.library.logic_volts / 2) < 0
         siemens = np.where(is_open, 0.0, branches.siemens * np.exp(-self._error(VALUE))) + self._error(BRIDGED)
-        for end, rows in enumerate(self.nodal.balances):
-            near, (seen, columns) = branches.ends[end], self._seen(branches.ends[1 - end], branches.foreign[1 - end])
-            terms.values.append(Amounts(rows, siemens * (volts[:, near] - seen), np.arange(rows.size)))
-            terms.slopes.extend([(rows, near, siemens), (rows, columns, -siemens)])
+        # A load takes from a torn net the current that it has at the reading, and not at the volts worked out for it.
+        seen = [self._seen(*each) for each in zip(branches.ends, branches.foreign, strict=True)]
+        for rows, (near, near_at), (far, far_at) in zip(self.nodal.balances, seen, seen[::-1], strict=True):
+            terms.values.append(Amounts(rows, siemens * (near - far), np.arange(rows.size)))
+            terms.slopes.extend([(rows, near_at, siemens), (rows, far_at, -siemens)])
         way, slope = 1 + self._of_diodes(TURNED), board.reel.slope_volts * (1 + self._of_diodes("emission"))
         leak = board.reel.saturation_current * np.exp(self._of_diodes("leakage") + self._of_diodes("mismatch"))
         amps = leak * np.exp(self.drops / slope)

@@ -87,6 +87,19 @@ class Linearised:
         weights = sparse.csr_array(sparse.block_diag(blocks))
         return weights @ self._sources, weights @ self._given
 
+    def causes(self, readings: Array, noise: Array, missed: Array, meter: Meter) -> sparse.csr_array:
+        """A row for each reading that is not NaN: the slopes of its residual to independent causes of size 1.
+
+        The sources come first. Then come the noise on each input and reading, what the linear model has `missed`, and
+        the meter's gain, once for the inputs and once for the readings.
+        """
+        read, is_set = ~np.isnan(readings), self.network.is_set
+        to_sources, to_volts = self.slopes(read)
+        to_volts = sparse.eye_array(read.size, format="csr")[np.flatnonzero(read)] - to_volts
+        gains = meter.gain * to_volts @ np.c_[(is_set * self.point.volts).ravel(), np.nan_to_num(readings).ravel()]
+        to_noise = to_volts * np.where(read | is_set, noise, 0.0).ravel()
+        return sparse.csr_array(sparse.hstack([to_sources, to_noise, sparse.diags_array(missed[read]), gains]))
+
     def is_stable(self) -> Mask:
         """With amplifiers that have no lag. The eigenvalues are the modes' time constants."""
         branches = self.nodal.branches

@@ -1,12 +1,13 @@
 """From readings to whether the board passes, what to mend, and what to read next."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from neurospice.analysis.bringup.evidence import Evidence, Measured
-from neurospice.analysis.bringup.faults import Suspect, clearest_row, suspects, upstream
+from neurospice.analysis.bringup.faults import Suspect, Symptom, suspects, symptoms
 from neurospice.analysis.bringup.network import Network
 from neurospice.analysis.bringup.plan import Plan, nearest
 from neurospice.analysis.bringup.spread import Meter
@@ -20,10 +21,11 @@ SAME_VECTOR = 0.02
 FEW_READINGS = 8
 # Suspects are listed down to this many nats below the first, but at least the second number and at most the third.
 LISTED_NATS, FEWEST_LISTED, MOST_LISTED = 7.0, 3, 10
-# A suspect that leads by this many nats needs no more readings.
-CLEAR_LEAD = 4.0
-# The readings do not fix the parts exactly, so errors are the mean over this many boards that they allow.
-ALLOWED_BOARDS = 16
+# A suspect is ruled out once it is this many nats below the first. Readings are asked for until only the second number
+# of suspects are left, which is soon checked with an ohmmeter.
+RULED_OUT, FEW_SUSPECTS = 4.0, 3
+# A suspect's cell is tested by itself at no fewer vectors than this.
+FEW_VECTORS = 3
 
 
 class Reading(NamedTuple):
@@ -38,7 +40,7 @@ class Verdict:
     vectors: Indices  # for each of the evidence's rows, or -1 if its inputs are no vector's
     wanted: list[Reading]
     suspects: list[Suspect]
-    is_located: bool = False  # whether all the nets that feed the failing cell were read
+    is_located: bool = False  # whether the first suspect's cell was read together with all that feeds it
     deviations: Array | None = None  # of a good board's sources
     trim: Trim | None = None
 
@@ -55,7 +57,9 @@ def judge(network: Network, plan: Plan, answers: Answers | None, measured: Measu
         return _failed(evidence, plan, vectors, taken)
     if missing := _readings(network, plan.first & ~taken & ~_implied(network, taken)):
         return Verdict(INCOMPLETE, evidence, vectors, missing, [])
-    deviations = evidence.fitted(ALLOWED_BOARDS)
+    if more := _readings(network, _around(network, plan, evidence.suspicious, taken, FEW_VECTORS)):
+        return Verdict(INCOMPLETE, evidence, vectors, more, [])
+    deviations = evidence.fitted
     trimmed = answers and trim(network, answers, deviations)
     return Verdict(PASSED, evidence, vectors, [], [], deviations=deviations[0], trim=trimmed)
 
@@ -74,36 +78,55 @@ def _implied(network: Network, taken: Mask) -> Mask:
 
 
 def _failed(evidence: Evidence, plan: Plan, vectors: Indices, taken: Mask) -> Verdict:
-    network, net = evidence.network, evidence.failing[0]
-    found = suspects(evidence)
-    likely = sum(suspect.support > found[0].support - LISTED_NATS for suspect in found)
-    found = found[: int(np.clip(likely, FEWEST_LISTED, MOST_LISTED))]
-    row = clearest_row(evidence, net)
-    unread = upstream(evidence, row, net) - {network.groups[net]}
-    pads = [pad for pad in network.pads if pad in unread and not evidence.read[row, network.nodes[pad]]]
-    pads = [pad for pad in pads if network.nodes[pad] in network.states] or pads  # which open the loops
-    vector = int(nearest(plan.inputs, evidence.solution.volts[[row], 1 : network.given])[0])
-    wanted = np.zeros(taken.shape, dtype=bool)
-    if pads:
+    network, seen = evidence.network, symptoms(evidence)
+    found = suspects(evidence, seen)
+    behind = np.array([found[0].support - suspect.support for suspect in found])
+    rivals = [network.part_groups[suspect.fault.part] for suspect in found[: np.sum(behind < RULED_OUT)]]
+    listed = found[: int(np.clip(np.sum(behind < LISTED_NATS), FEWEST_LISTED, MOST_LISTED))]
+    searches = seen[:1]
+    if not (found and found[0].explains_all):  # it may be an echo of a fault elsewhere
+        searches = [*seen, seen[0]._replace(groups=set(network.pads))]
+    for symptom in searches:
+        if not symptom.is_faint and (more := _readings(network, _upstream_pads(evidence, plan, symptom) & ~taken)):
+            return Verdict(FAILED, evidence, vectors, more, listed)
+    needed = len(taken) if len(rivals) > FEW_SUSPECTS else FEW_VECTORS
+    more = _readings(network, _around(network, plan, rivals, taken, needed))
+    return Verdict(FAILED, evidence, vectors, more, listed, not _around(network, plan, rivals[:1], taken, 1).any())
+
+
+def _upstream_pads(evidence: Evidence, plan: Plan, symptom: Symptom) -> Mask:
+    """A few of those that were not read on the way to a failing net, and that net, at the nearest vector."""
+    network, wanted = evidence.network, np.zeros(plan.first.shape, dtype=bool)
+    pads = np.array([network.nodes[pad] for pad in network.pads if pad in symptom.groups], dtype=np.intp)
+    pads = pads[~evidence.read[symptom.row, pads]]
+    if np.isin(pads, network.states).any():  # which open the loops
+        pads = pads[np.isin(pads, network.states)]
+    if pads.size > FEW_READINGS:
         # The pads are in the order of the signals' flow, so a few that are spread over them narrow the search most.
-        places = (
-            np.unique(np.linspace(0, len(pads) - 1, FEW_READINGS + 2).round()[1:-1])
-            if len(pads) > FEW_READINGS
-            else range(len(pads))
-        )
-        wanted[vector, [network.nodes[pads[int(k)]] - network.given for k in places]] = True
-        wanted[vector, net - network.given] = True
-    elif len(found) > 1 and found[0].support - found[1].support < CLEAR_LEAD:
-        wanted = _second_look(network, plan, network.groups[net], taken)
-    return Verdict(FAILED, evidence, vectors, _readings(network, wanted & ~taken), found, not pads)
-
-
-def _second_look(network: Network, plan: Plan, group: str, taken: Mask) -> Mask:
-    """A cell and the pads that feed it, at the vector where they are most unlike what has been seen of them."""
-    columns = [network.nodes[net] - network.given for net in (group, *network.feeders[group]) if net in network.pads]
-    volts, seen, wanted = plan.expected[:, columns], taken[:, columns].all(axis=1), np.zeros(taken.shape, dtype=bool)
-    if columns and not seen.all():
-        distances = np.linalg.norm(volts[:, None] - volts[seen], axis=2).min(axis=1, initial=np.inf)
-        is_on = np.abs(volts[:, 0] - network.board.supply.low * network.board.supply.single) > 0.02
-        wanted[np.where(seen, -1.0, np.minimum(distances, 1e3) * (0.1 + is_on)).argmax(), columns] = True
+        pads = pads[np.linspace(0, pads.size - 1, FEW_READINGS + 2).round().astype(int)[1:-1]]
+    if pads.size:
+        vector = nearest(plan.inputs, evidence.solution.volts[[symptom.row], 1 : network.given])[0]
+        wanted[vector, np.append(pads, symptom.net) - network.given] = True
     return wanted
+
+
+def _around(network: Network, plan: Plan, groups: Sequence[str], taken: Mask, needed: int) -> Mask:
+    """More readings that test a cell by itself, for the first of the groups that has them at fewer vectors than needed.
+
+    They are at the vectors where the cell is on, and where the volts are most unlike what has been seen.
+    """
+    wanted, points = np.zeros(taken.shape, dtype=bool), (*network.outputs, *network.pads)
+    for group in (group for group in groups if group in points):
+        own = network.nodes[group]
+        fed_by = [network.nodes[net] for net in network.feeders[group] if net in points]
+        in_loop = network.states[network.loops[network.states] == network.loops[own]]  # which open that loop
+        columns = np.unique([own, *fed_by, *in_loop]) - network.given
+        volts, seen = plan.expected[:, columns], taken[:, columns].all(axis=1)
+        limits = plan.limits[:, own - network.given]  # which are wider where the cell is on
+        for _ in range(min(min(needed, len(seen)) - seen.sum(), -(-2 * FEW_READINGS // columns.size))):
+            distances = np.linalg.norm(volts[:, None] - volts[seen], axis=2).min(axis=1, initial=1e3)
+            vector = np.where(seen, -1.0, distances * limits).argmax()
+            seen[vector] = wanted[vector, columns] = True
+        if wanted.any():
+            break
+    return wanted & ~taken

@@ -73,21 +73,21 @@ def test_ngspice_gives_the_expected_volts(script, buck, controller, built):
 
 def test_good_boards_keep_to_the_printed_limits_and_pass(buck, controller):
     for bench in (buck, controller):
-        plan, first = json.loads((bench.folder / "bringup.json").read_text())["plan"], bench.first()
+        plan, first = json.loads((bench.folder / "bringup.json").read_text())["plan"], bench.first
         assert f"±{plan['limits'][0][0]:g}" in (bench.folder / "bringup.md").read_text(encoding="utf-8")
         for number in (1, 2, 3):
             readings = bench.read(bench.drawn(number), number)[0]
             assert np.all(np.abs(readings - plan["expected"]) <= plan["limits"])
             assert bench.judged(readings).status == bench.judged(readings, first).status == "passed"
-    assert buck.first().sum() <= 20 and not buck.first()[:, 1:].any()
-    assert controller.first()[:, 1:].any()
+    assert buck.first.sum() <= 20 and not buck.first[:, 1:].any()
+    assert controller.first[:, 1:].any()
 
 
 def test_any_cells_may_be_empty_on_a_board_with_loops(script, built):
     bench = script.Bench(built("qp").folder)
     readings, random = bench.read(bench.drawn(1), 1)[0], np.random.default_rng(0)
     for share in (0.2, 0.5, 0.8):
-        assert bench.judged(readings, bench.first() | (random.random(readings.shape) < share)).status == "passed"
+        assert bench.judged(readings, bench.first | (random.random(readings.shape) < share)).status == "passed"
 
 
 def test_a_faulty_part_of_each_kind_is_among_the_first_suspects(script, buck, controller):
@@ -100,7 +100,7 @@ def test_a_faulty_part_of_each_kind_is_among_the_first_suspects(script, buck, co
 def test_the_corrections_lessen_the_worst_error_in_ngspice(script, buck, example):
     exact, figures = script.exact_moves(example("buck")), []
     for number in (1, 2, 3):
-        found = buck.judged(buck.read(buck.drawn(number), number)[0], buck.first(), trims=True)
+        found = buck.judged(buck.read(buck.drawn(number), number)[0], buck.first, trims=True)
         figures.append(
             [found.worst_case["error"], *script.worst_errors(buck, buck.drawn(number), found.corrections, exact)]
         )
@@ -109,7 +109,7 @@ def test_the_corrections_lessen_the_worst_error_in_ngspice(script, buck, example
 
 
 def test_the_readings_that_are_asked_for_lead_to_the_part(buck, bad):
-    taken = buck.first()
+    taken = buck.first.copy()
     for _ in range(4):
         found = buck.judged(bad.readings, taken)
         assert found.status == "failed" and len(found.next) <= 9
@@ -131,7 +131,7 @@ def test_the_command_names_the_part_and_its_value_and_marks_it(cli, buck, bad, t
 
 
 def test_missing_readings_are_asked_for(buck, good):
-    taken = buck.first()
+    taken = buck.first.copy()
     taken[[2, 5]] = False
     found = buck.judged(good, taken)
     assert (found.status, found.next) == ("incomplete", [{"vector": k, "point": "u_out_1"} for k in (3, 6)])
@@ -174,8 +174,8 @@ def lines(bench, readings, row):
 )
 def test_readings_as_people_keep_them(buck, good, tmp_path, header, row):
     (tmp_path / "readings.csv").write_text("\n".join([header, *lines(buck, good, row)]))
-    found, plain = neurospice.bringup(buck.folder, tmp_path / "readings.csv"), buck.judged(good, buck.first())
-    assert (found.status, found.readings) == ("passed", 16)
+    found, plain = neurospice.bringup(buck.folder, tmp_path / "readings.csv"), buck.judged(good, buck.first)
+    assert (found.status, found.readings) == ("passed", 20)
     assert found.resistors == pytest.approx(plain.resistors, rel=1e-4)
 
 
