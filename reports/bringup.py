@@ -122,11 +122,11 @@ def _steps(network: Network, plan: Plan) -> Iterator[str]:
         f"the inputs of vector 1. Expect {draws}, give or take {100 * CURRENT_SHARE:g} %. If it takes much more, "
         "switch off, and look for a solder bridge or an IC that is turned round."
     )
-    pulsed = RESET in network.inputs and not plan.holds_states(network)
+    has_pulse = RESET in network.inputs and not plan.holds_states(network)
+    pulse = ", pulse `reset` high where it is 0" * has_pulse
     pads = int(plan.first[:, len(network.outputs) :].sum())
     yield (
-        f"For each vector, set the inputs with the meter{', pulse `reset` high unless it is to stay so' * pulsed}, wait until the "
-        "outputs stand still, and read them."
+        f"For each vector, set the inputs with the meter{pulse}, wait until the outputs stand still, and read them."
         + f" They show too little of this board, so also read the {pads} pads in the last column." * bool(pads)
         + " The supply counts as an input, since the board's constants are shares of it." * board.supply.single
     )
