@@ -28,7 +28,7 @@ from neurospice.circuits.settings import choice
 from neurospice.common.errors import InputError
 from neurospice.common.progress import progress
 from neurospice.compiler.controller import Tuned, Tuner
-from neurospice.compiler.controller_board import controller_board
+from neurospice.compiler.controller_board import controller_board, tuned_for_board
 from neurospice.compiler.pipeline import case_for, compile_design, own_case, refit, write, write_any
 from neurospice.compiler.targets import FLOWS, Compiled
 from neurospice.frontends.adapters import from_qpsolvers, is_qpsolvers_problem
@@ -153,7 +153,8 @@ class WholeController(CompiledNet):
 
     @cached_property
     def tuned(self) -> Tuned:
-        return Tuner(self.design, self.plants).best()
+        tuner = Tuner(self.design, self.plants)
+        return tuned_for_board(tuner) if self.design.settings.real_parts else tuner.best()
 
     @cached_property
     def _unfitted(self) -> Compiled:

@@ -91,8 +91,18 @@ class Tuner:
             found.append(self._on_all_corners(steps))
             if found[-1].figures.violation <= 1 or not found[-1].phase_margin:  # all laws are alike at rest
                 break
-        best = found[-1] if found[-1].shortfall < (1 - WORTHWHILE) * found[0].shortfall else found[0]
-        return replace(best, benches=[*best.benches, *switched_trial(self.specification)])
+        is_better = found[-1].shortfall < (1 - WORTHWHILE) * found[0].shortfall
+        return self._with_pwm(found[-1] if is_better else found[0])
+
+    def without_solver(self) -> Tuned | None:
+        """If such a law exists and is as good as the exact one, but for passing a limit by all that is allowed."""
+        is_free = self.design.settings.parameters["steps"] is None and not self.controller.steps
+        if is_free and self._is_as_good(0, self._starts(), 1.0):
+            return self._with_pwm(self._on_all_corners(0))
+        return None
+
+    def _with_pwm(self, tuned: Tuned) -> Tuned:
+        return replace(tuned, benches=[*tuned.benches, *switched_trial(self.specification)])
 
     def _on_all_corners(self, steps: int) -> Tuned:
         for _ in range(MOST_ROUNDS):
@@ -131,7 +141,7 @@ class Tuner:
             return [0]
         starts = self._starts()
         choices = [0] * (not controller.steps) + [2**k for k in range(horizon.bit_length()) if 2**k < horizon]
-        return [*[steps for steps in choices if self._is_as_good(steps, starts)][:1], horizon]
+        return [*[steps for steps in choices if self._is_as_good(steps, starts, MORE_VIOLATION)][:1], horizon]
 
     def _starts(self) -> list[tuple[Array, Course]]:
         """Set points, and the exact loops that reach them."""
@@ -142,9 +152,9 @@ class Tuner:
         loops = [(goal, specification.sampled(specification.exact_policy, x, goal)) for x, goal in points]
         return [(setpoint, course) for setpoint, course in loops if specification.arrives(course, setpoint)]
 
-    def _is_as_good(self, steps: int, starts: Sequence[tuple[Array, Course]]) -> bool:
+    def _is_as_good(self, steps: int, starts: Sequence[tuple[Array, Course]], violation: float) -> bool:
         policy, mpc = law_of(self.controller.tuned(steps, self.controller.observer_times)), self.controller.mpc
-        slack = MORE_VIOLATION * self.controller.allowed_violation()
+        slack = violation * self.controller.allowed_violation()
         for setpoint, exact in starts:
             own = self.specification.sampled(policy, exact.x[0], setpoint, len(exact.u))
             y, target = own.x[1:] @ mpc.C.T, np.r_[exact.x[0], setpoint, mpc.disturbance, mpc.u_previous]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from neurospice.circuits.problems.input_space import box_vertices
 from neurospice.common.arrays import Array
 from neurospice.common.errors import InputError, SimulatorError
 from neurospice.common.progress import progress
-from neurospice.compiler.controller import Tuned, ideal_circuit
+from neurospice.compiler.controller import Tuned, Tuner, ideal_circuit
 from neurospice.compiler.lower import rounded_tau
 from neurospice.compiler.opamp_choice import by_expense, opamp_choices
 from neurospice.compiler.quantise import PRECISION
@@ -77,6 +77,7 @@ class _Form:
 
     tuned: Tuned
     design: Design
+    ranges: SignalRanges
     lowered: Lowered
     options: Options
 
@@ -91,7 +92,7 @@ class _Form:
             lag = longest_path(assemble(lowered, options, max(design.settings.tau or 0.0, least), Rounding(0.0)))
             design = design.retimed(rounded_tau(max(least, SOLVER_LAGS * lag)))
             lowered = lower(design.system, ranges, options)
-        return cls(tuned, design, lowered, options)
+        return cls(tuned, design, ranges, lowered, options)
 
     def board(self, rounding: Rounding, series: str = "") -> BoardCircuit:
         options = replace(self.options, series=series or self.options.series)
@@ -184,8 +185,25 @@ class CompiledController(Compiled[BoardCircuit]):
 
 
 @progress(None, "compiling")
+def tuned_for_board(tuner: Tuner) -> Tuned:
+    """A solver's large gains may leave no board accurate enough. A law without one is then tried in its place."""
+    tuned = tuner.best()
+    if not tuned.controller.steps or (shortfall := _best_form(tuned).shortfall()) <= 1:
+        return tuned
+    simpler = tuner.without_solver()
+    return simpler if simpler and _best_form(simpler).shortfall() < shortfall else tuned
+
+
+@progress(None, "compiling")
 def controller_board(tuned: Tuned) -> CompiledController:
-    """With `opamp=auto`, from the least expensive amplifier whose boards keep a margin, or else from the best."""
+    best = _best_form(tuned)
+    circuit = best.rounded()
+    return CompiledController(best.design, circuit, tuned=with_hardest_corners(tuned, circuit), ranges=best.ranges)
+
+
+@lru_cache(maxsize=1)  # the choice of the law has often found it already
+def _best_form(tuned: Tuned) -> _Form:
+    """With `opamp=auto`, that of the least expensive amplifier whose boards keep a margin, or else the best."""
     ranges, design, forms = signal_ranges(tuned), tuned.design, []
     try:
         usual = _Form.of(tuned, ranges, "")
@@ -202,9 +220,7 @@ def controller_board(tuned: Tuned) -> CompiledController:
             if forms[-1].shortfall() <= max(ENOUGH, tuned.figures.worst + NEARLY + LOOP_DRIVER_SHARE):
                 break
     shortfalls = [form.shortfall() for form in forms]
-    best = next((form for form, own in zip(forms, shortfalls, strict=True) if own <= min(shortfalls) + NEARLY), usual)
-    circuit = best.rounded()
-    return CompiledController(best.design, circuit, tuned=with_hardest_corners(tuned, circuit), ranges=ranges)
+    return next((form for form, own in zip(forms, shortfalls, strict=True) if own <= min(shortfalls) + NEARLY), usual)
 
 
 def with_hardest_corners(tuned: Tuned, circuit: BoardCircuit) -> Tuned:

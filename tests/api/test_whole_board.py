@@ -55,6 +55,16 @@ def test_a_plant_that_the_board_cannot_hold_fails_the_build(tmp_path):
     assert "Do not build" in (tmp_path / "board" / "datasheet.md").read_text()
 
 
+def test_a_board_that_a_solver_would_spoil_gets_a_law_without_one():
+    plant = {"A": [[-1000, -10], [1000, -0.5]], "B": [[6000], [0]], "continuous": True, "dt": 5e-4}
+    limits = {"u_lower": -0.95, "u_upper": 0.95, "du_lower": -0.2, "du_upper": 0.2, "y_lower": -3, "y_upper": 3}
+    goal = {"Q": [0.01, 0.01], "R": 0.1, "horizon": 4, "C": [[1, 0]], "H": [[0, 1]], "setpoint": 200}
+    ranges = {"x0": [[-4, -50], [4, 400]], "setpoint": [0, 350]}
+    motor = MPC(**plant, **limits, **goal, offset_free=True, observer_time=4e-3, ranges=ranges)
+    assert neurospice.compile(motor).tuned.controller.steps
+    assert not neurospice.compile(motor, level="opamp", **ONE_SUPPLY).tuned.controller.steps
+
+
 def test_drawn_boards_have_the_same_steady_errors_in_both_engines():
     circuit = neurospice.compile(heater(steady_error=8e-4), level="opamp", **ONE_SUPPLY)
     fast, slow = (neurospice.tolerance(circuit, runs=6, engine=engine) for engine in ("ode", "ngspice"))
