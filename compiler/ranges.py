@@ -151,13 +151,17 @@ def operating_points(design: Design) -> dict[str, Array]:
 
 
 @lru_cache(maxsize=4)
-def points_at_rest(design: Design) -> dict[str, Array]:
-    """The same for those inputs at which the net comes to rest. It does not where the problem has no answer."""
+def points_at_rest(design: Design, *, may_hold: bool = False) -> dict[str, Array]:
+    """The same for those inputs at which the net comes to rest. It does not where the problem has no answer.
+
+    With `may_hold`, a pin with no range keeps its own value.
+    """
     system, space = design.system, input_space(design)
     is_plain = is_piecewise_affine(system) and not any(state.bounded for state in system.states)
-    if not space.ranges or not is_plain or any(pins.size and pins.name not in space.ranges for pins in system.pins):
+    has_ranges = space.ranges and all(pins.name in space.ranges for pins in system.pins if pins.size)
+    if not is_plain or not (has_ranges or may_hold):
         return {}
-    points = {pins.name: np.zeros((INPUTS, pins.size)) for pins in system.pins}
+    points = {pins.name: np.tile(space.nominal[pins.name], (INPUTS, 1)) for pins in system.pins}
     points |= space.draw(np.resize(AT_AN_END, INPUTS), np.random.default_rng(SEARCH_SEED))
     resting = states_at_rest(system, points)
     return resting if len(next(iter(resting.values()))) else {}

@@ -56,6 +56,8 @@ MOST_TRIALS, LEAST_GAIN = 60, 1e-3
 MOST_ROUNDS, WORST_SHARE = 5, 0.1
 # Leaving a pad as it is may cost this share of an allowance.
 SAVING = 0.05
+# A weight with a second pad is this many times as coarse. One that helps with another's rounding is the second figure.
+TRIMMED, FINER = 0.05, 0.4
 
 
 class Levels(Equations):
@@ -380,24 +382,27 @@ class _Fit:
         self._centre()
 
     def round(self, options: Options) -> Ohms:
-        """Weights with one pad come first, and of those the ones that matter most. The others make up for them."""
-        ohms: dict[str, float] = {}
-        can_trim = np.zeros(self.moves.size, dtype=bool)
-        can_trim[: len(self.weights)] = [len(weight.pads) > 1 for weight in self.weights]
-        while (waiting := np.flatnonzero(self.free[: len(self.weights)])).size:
-            effects = (
-                np.abs(self._edges.slopes).max(axis=0, initial=0.0)[waiting] * (self.siemens / self.units)[waiting]
-            )
-            k = int(waiting[np.lexsort((-effects, can_trim[waiting]))[0]])
-            allowed = self._excess_with({})[1] + SAVING
+        """The coarsest weights come first: those with one pad, and of these the ones that matter most.
+
+        The others make up for them. If that is not enough, finer weights that were to stay are changed too.
+        """
+        ohms, count = dict[str, float](), len(self.weights)
+        slopes = self._edges_at(self.moves, self._watched, np.ones(self.moves.size, dtype=bool), NEAR).slopes
+        steps = np.where([len(weight.pads) > 1 for weight in self.weights], TRIMMED, 1.0)
+        coarseness = np.abs(slopes).max(axis=0)[:count] * (self.siemens / self.units + self.moves[:count]) * steps
+        is_rounded = np.zeros(count, dtype=bool)
+        while (waiting := np.flatnonzero(self.free[:count])).size:
+            k = int(waiting[coarseness[waiting].argmax()])
+            allowed = _excess(self.misses(self.moves)) + SAVING
             pads, moves = self._stuffing(k, allowed, options)
             ohms |= {name: value for name, value in pads.items() if value != self.board.named[name].value}
-            can_trim[k] = False
+            is_rounded[k] = True
             self._fix(k, moves)
-            if _excess(self.misses(self.moves)) > allowed + SAVING:  # then more weights have to help
-                chosen, self.free = self.free, self.free | can_trim
+            if _excess(self.misses(self.moves)) > allowed + SAVING:
+                chosen = self.free.copy()
+                self.free[:count] |= ~is_rounded & (coarseness < FINER * coarseness[k])
                 self._move_few(UNCHANGED[-1])
-                self.free = chosen | (can_trim & (np.abs(self.moves) > STEP))
+                self.free &= chosen | (np.abs(self.moves) > STEP)
                 self._centre()
         return ohms
 

@@ -14,6 +14,7 @@ from neurospice.analysis.tolerance.study import run_study
 from neurospice.analysis.tolerance.testbenches import AT_REST, Population
 from neurospice.circuits.design import Design
 from neurospice.circuits.problems.base import Inputs
+from neurospice.common.arrays import Array
 from neurospice.common.errors import InputError
 from neurospice.compiler.controller import WORTHWHILE, Choice, Tuned, Tuner
 from neurospice.compiler.controller_board import ENOUGH, NEARLY, TRIED_BOARDS, CompiledController, with_hardest_corners
@@ -143,11 +144,19 @@ def _prepared(board: Board, design: Design) -> Board:
         raise InputError(f"this problem does not fit that copper: {'; '.join(lacks)}. Build it without --like.")
     roomy = {
         pin.name: _with_room(pin, low, high)
-        for name, ends in stated_ranges(design).items()
-        for pin, low, high in zip(board.bank("input", name), *(end.tolist() for end in ends), strict=True)
+        for name, values in _inputs_to_hold(design)
+        for pin, low, high in zip(board.bank("input", name), values.min(axis=0), values.max(axis=0), strict=True)
         if not pin.holds(low, high)
     }
     return replace(board, pins=tuple(roomy.get(pin.name, pin) for pin in board.pins))
+
+
+def _inputs_to_hold(design: Design) -> Iterator[tuple[str, Array]]:
+    """For each input, rows of the problems' own values and of its range's ends."""
+    ranges, problems = stated_ranges(design), (design.problem, *design.others)
+    for pins in (pins for pins in design.system.pins if pins.size and pins.name in design.problem.input_names):
+        own = [np.ravel(problem.value_of(pins.name))[pins.entries] for problem in problems]
+        yield pins.name, np.array([*own, *ranges.get(pins.name, ())])
 
 
 def _differences(needed: Mapping[str, int], own: Mapping[str, int], what: str) -> Iterator[str]:
@@ -159,7 +168,7 @@ def _differences(needed: Mapping[str, int], own: Mapping[str, int], what: str) -
 def _with_room(pin: Pin, low: float, high: float) -> Pin:
     """It keeps its value at 0 V if that is its middle, since then the board may have no constants to shift it with."""
     middle, half = (pin.lowest + pin.highest) / 2, (pin.highest - pin.lowest) / 2
-    low, high = (own if np.isinf(end) else end for own, end in zip((low, high), pin.limits, strict=True))
+    low, high = (float(own if np.isinf(end) else end) for own, end in zip((low, high), pin.limits, strict=True))
     if abs(pin.offset - middle) < 1e-9 * half and not pin.clips:
         return remapped(pin, max(high - middle, middle - low) / half - 1, 0.0)
     wide = max((high - low) / 2, half)
@@ -189,14 +198,17 @@ def _accepted(trial: _Trial, design: Design, options: Options, ranges: Callable[
     if (error := trial.errors.nominal) <= 1:
         return trial.fitted.board
     off = f"are off by {error:.3g} times what is allowed" if error < UNSETTLED else "do not settle"
-    lacks = _lacking(trial.fitted, lower(design.system, ranges(), options).graph)
+    if error >= UNSETTLED and trial.fitted.miss <= 1:
+        lacks = "the time constant or the headroom for this problem"
+    else:
+        lacks = _lacking(trial.fitted, lower(design.system, ranges(), options).graph)
     raise InputError(f"that copper lacks {lacks}. The best resistors for it {off}. Build without --like.")
 
 
 def _lacking(fitted: Fitted, graph: SignalGraph) -> str:
     """`graph` is that of a board of the problem's own."""
     board = opened(fitted.board)
-    if fitted.unrounded_miss < ALLOWANCES[0] and fitted.miss > 1:
+    if fitted.unrounded_miss < min(ALLOWANCES[0], fitted.miss / 2):
         return "pads for more resistors in parallel, which the new weights need to be exact enough"
     needed = sum(cell_for(op).cuts_off or op.bounds != UNBOUNDED for op in graph)
     if needed > (own := sum(map(limits_signal, board.cells))):

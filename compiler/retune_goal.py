@@ -28,7 +28,7 @@ def solver_goal(board: Board, analysis: RangeAnalysis, worst_inputs: Sequence[In
     """Only where it comes to rest, if that can be solved for. `worst_inputs` are those of the boards tried so far."""
     own = analysis.problems[0]
     design, points = own.design, analysis.samples
-    if rests := points_at_rest(design):
+    if rests := points_at_rest(design, may_hold=True):
         inputs = peak_inputs(board, analysis.cases, IN_EACH_REGION, INWARD)
         points = _feasible_rests(design, _stacked([inputs, rests, *(_around(at, inputs) for at in worst_inputs)]))
     return _goal(board, design, points, analysis.samples, own.tolerance, own.tolerance)
