@@ -15,6 +15,7 @@ from neurospice.common.progress import progress
 from neurospice.compiler.chip_signoff import sign_off_chip
 from neurospice.compiler.controller_signoff import sign_off_loop
 from neurospice.compiler.layout import finish_board
+from neurospice.compiler.retune import loop_room
 from neurospice.compiler.signoff import sign_off
 from neurospice.compiler.targets import FLOWS, Compiled, compile_board, compile_chip
 from neurospice.frontends.files.problem_writer import write_problem
@@ -91,6 +92,8 @@ class Build:
         if isinstance(board, CommonFiles) and board.earlier:
             self._record["rework"] = rework = list(rework_rows(board.earlier, board.board))
             notes.append(f"{REWORK} lists the parts to change on the board in {like}: {len(rework)} in all.")
+            if rework and board.layout:
+                notes.append(f"The silkscreen stays, so mark a reworked board as rev {board.board.revision}.")
         vars(self).update(self._record, yield_=self._record["yield"])
         self._board = board
         self._summary, self.exit_code, self.kicad_error = str(board), board.exit_code, board.kicad_error
@@ -161,7 +164,8 @@ def design_board(
         signed = retune(like, problems, net, settings, tol, sign, pcb=pcb, plant=plant)
     else:
         signed = finish_board(design, compile_whole if is_whole else compile_board, sign, pcb=pcb)
-        signed = replace(signed, recipe=recipe_of(signed.compiled.design, problems, settings, tol))
+        room = loop_room(signed.signoff) if is_whole else ()
+        signed = replace(signed, recipe=recipe_of(signed.compiled.design, problems, settings, tol, room))
     return ControllerFiles(signed) if is_whole else BoardFiles(signed)
 
 

@@ -17,7 +17,7 @@ from neurospice.circuits.problems import Problem
 from neurospice.circuits.settings import described
 from neurospice.common.errors import InputError
 from neurospice.common.units import quantity
-from neurospice.compiler.layout import FinishedBoard, Recipe
+from neurospice.compiler.layout import FinishedBoard, LoopRecipe, Recipe
 from neurospice.compiler.retune import retuned_board, retuned_controller
 from neurospice.compiler.search import other_formulations
 from neurospice.compiler.specify import specified
@@ -32,19 +32,25 @@ from neurospice.sim.ngspice.run import check_ngspice_can_run
 FREE_SETTINGS = ("series", "resistor_tolerance")
 
 
-def recipe_of(design: Design, problems: Sequence[Problem], settings: Mapping[str, Any], tol: float | None) -> Recipe:
-    built = design.problem
-    tuning = [built.steps, *built.observer_times] if isinstance(built, Controller) else []
+def recipe_of(
+    design: Design,
+    problems: Sequence[Problem],
+    settings: Mapping[str, Any],
+    tol: float | None,
+    room: Sequence[float] = (),
+) -> Recipe:
+    built, loop = design.problem, None
+    if isinstance(built, Controller):
+        loop = LoopRecipe(built.steps, tuple(built.observer_times), built.mpc.pwm, room)
     # A whole controller's board does not depend on where in their ranges its inputs lie.
-    free = problems[0].input_names if tuning else ()
+    free = problems[0].input_names if loop else ()
     try:
         data = [{key: value for key, value in each.data().items() if key not in free} for each in problems]
         told = data, [each.ranges for each in (*problems, built)], as_stored(settings), tol
         digest = hashlib.sha256(json.dumps(told, sort_keys=True, default=_numbers).encode()).hexdigest()
     except (AttributeError, TypeError):  # it has formulas or functions
         digest = ""
-    form, pwm = design.coordinates.description, built.mpc.pwm if isinstance(built, Controller) else None
-    return Recipe(problems[0].kind, digest, design.net.name, form, settings, tol, tuning, pwm)
+    return Recipe(problems[0].kind, digest, design.net.name, design.coordinates.description, settings, tol, loop)
 
 
 def _numbers(array: Any) -> Any:
@@ -80,30 +86,24 @@ def retune(
         kicad_error = error if pcb else None
     if pcb and not layout and not kicad_error:
         raise InputError(f"{folder} was built without --pcb, so it has no layout to keep. Leave out --pcb or --like.")
-    if recipe.kind != problems[0].kind or bool(recipe.tuning) != problems[0].is_whole:
+    if recipe.kind != problems[0].kind or bool(recipe.loop) != problems[0].is_whole:
         raise InputError(
             f"{folder} holds a board for another kind of problem, with net {recipe.net}. Leave out --like."
         )
     settings, tol = {**recipe.settings, **given}, recipe.tol if tol is None else tol
     design = _design(problems, net, settings, tol, recipe)
-    asked = recipe_of(design, problems, settings, tol)
-    is_same = bool(recipe.digest) and asked.digest == recipe.digest
-    if asked.pwm and recipe.pwm and asked.pwm != recipe.pwm:
-        raise InputError(
-            f"that board's PWM runs at {quantity(recipe.pwm, 'Hz')}, and --like does not change an oscillator. "
-            "Keep pwm at that, or build without --like."
-        )
+    is_same = bool(recipe.digest) and recipe_of(design, problems, settings, tol).digest == recipe.digest
     _check_settings(given, recipe, design, board)
     check_ngspice_can_run(design.system, advice="Build a smaller problem.")
-    if recipe.tuning:
-        steps, *times = recipe.tuning
+    if recipe.loop:
+        _check_pwm(design, recipe.loop.pwm)
         plants = WholeController(design, plant=plant).plants
-        compiled: Any = retuned_controller(board, design, plants, (int(steps), tuple(times)), is_same=is_same)
+        compiled: Any = retuned_controller(board, design, plants, recipe.loop, is_same=is_same)
     else:
         forms = (design, *other_formulations(design), *other_formulations(design, in_reserve=True))
         design = next((each for each in forms if each.coordinates.description == recipe.conditioning), design)
         compiled = retuned_board(board, specified(design.retimed(board.tau)), is_same=is_same)
-    recipe = recipe_of(compiled.design, problems, settings, tol)
+    recipe = recipe_of(compiled.design, problems, settings, tol, recipe.loop.room if recipe.loop else ())
     return FinishedBoard(compiled, sign_off(compiled), layout, kicad_error, recipe, board)
 
 
@@ -111,12 +111,21 @@ def _design(
     problems: Sequence[Problem], net: NetChoice, settings: Mapping[str, Any], tol: float | None, recipe: Recipe
 ) -> Design:
     """With the board's own net, where that takes the new problem."""
-    if net in (None, AUTO) and not recipe.tuning:
+    if net in (None, AUTO) and not recipe.loop:
         if recipe.net not in {each.name for each in all_nets()}:
             raise InputError(f"that board has a net of your own, {recipe.net}. Give it again with --net.")
         with suppress(InputError):
             return design_for(problems, recipe.net, "opamp", settings, tol)
     return design_for(problems, net, "opamp", settings, tol)
+
+
+def _check_pwm(design: Design, hertz: float | None) -> None:
+    assert isinstance(design.problem, Controller)
+    if hertz and design.problem.mpc.pwm not in (None, hertz):
+        raise InputError(
+            f"that board's PWM runs at {quantity(hertz, 'Hz')}, and --like does not change an oscillator. "
+            "Keep pwm at that, or build without --like."
+        )
 
 
 def _check_settings(given: Mapping[str, Any], recipe: Recipe, design: Design, board: Board) -> None:

@@ -174,8 +174,7 @@ class Tuner:
             return self.tried(steps, tuple(controller.observer_times))
         if self._kept and len(self._kept[1]) == controller.observer.size:
             return self.tried(*self._kept)
-        least = max(QUICKEST_OBSERVER * mpc.dt, PWM_PERIODS / mpc.pwm if mpc.pwm else 0.0)
-        most = SLOWEST_SHARE * self.specification.recovery_time
+        least, most = self._least_time(), SLOWEST_SHARE * self.specification.recovery_time
         most = min(most, SLOWEST_ON_BOARD) if self.design.settings.real_parts else most
         slowest = least * 2.0 ** max(int(np.log2(most / least)), 0)
         times = np.full(controller.observer.size, slowest)
@@ -194,6 +193,19 @@ class Tuner:
                     break
                 best = latest
         return best
+
+    def _least_time(self) -> float:
+        mpc = self.controller.mpc
+        return max(QUICKEST_OBSERVER * mpc.dt, PWM_PERIODS / mpc.pwm if mpc.pwm else 0.0)
+
+    def neighbours(self, tuned: Tuned, factor: float) -> list[Tuned]:
+        """With one estimate slower or quicker by this factor, unless the user has stated their times."""
+        steps, times = tuned.controller.steps, tuned.controller.observer_times
+        powers = (
+            np.vstack([np.eye(times.size), -np.eye(times.size)]) if self.controller.mpc.observer_time is None else ()
+        )
+        others = (times * factor**each for each in powers)
+        return [self.tried(steps, tuple(each)) for each in others if each.min() >= self._least_time()]
 
     def tried(self, steps: int, times: tuple[float, ...]) -> Tuned:
         return self._tried((steps, times), self._corners)

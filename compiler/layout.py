@@ -36,6 +36,13 @@ MOST_SIZE_PER_PART = 1.5
 Found = TypeVar("Found", SignOff, LoopSignOff)
 
 
+class LoopRecipe(NamedTuple):
+    steps: int  # of its solver
+    observer_times: tuple[float, ...]
+    pwm: float | None  # in hertz
+    room: Sequence[float]  # for each figure, the most that an ideal controller may have, if this board is to pass
+
+
 class Recipe(NamedTuple):
     """What a build was told and what it chose, for a later one on the same board."""
 
@@ -45,8 +52,7 @@ class Recipe(NamedTuple):
     conditioning: str
     settings: Mapping[str, Any]
     tol: float | None
-    tuning: Sequence[float]  # of a whole controller: its solver's steps, and then its observer's times
-    pwm: float | None  # in hertz
+    loop: LoopRecipe | None  # of a whole controller
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,11 @@ from neurospice.circuits.design import Design
 from neurospice.circuits.problems.base import Inputs
 from neurospice.common.arrays import Array
 from neurospice.common.errors import InputError
-from neurospice.compiler.controller import WORTHWHILE, Choice, Tuned, Tuner
+from neurospice.compiler.controller import PHASE_MARGIN, Tuned, Tuner
 from neurospice.compiler.controller_board import ENOUGH, NEARLY, TRIED_BOARDS, CompiledController, with_hardest_corners
 from neurospice.compiler.controller_board import signal_ranges as loop_ranges
+from neurospice.compiler.controller_signoff import LoopSignOff
+from neurospice.compiler.layout import LoopRecipe
 from neurospice.compiler.lower import signal_ranges
 from neurospice.compiler.ranges import SEARCH_SEED, analyse_ranges, input_space, stated_ranges
 from neurospice.compiler.refit import Fitted, Goal, refitted, remapped
@@ -41,6 +43,8 @@ AT_LIMIT = 2.0
 DRAWN_BOARDS, SAFE_SHARE = 60, 0.6
 # Sign-off may order finer grades, so a part that is changed must take this share of the tolerance off drawn boards.
 CHANGE_WORTH = 0.01
+# An observer's times change by this factor, at most so often, until no figure passes its room by the last share.
+OBSERVER_STEP, MOST_OBSERVER_STEPS, LEAST_EXCESS = 2**0.5, 6, 0.01
 UNSETTLED = 1e9  # the error of a board that does not come to rest
 
 
@@ -88,10 +92,10 @@ def retuned_board(earlier: Board, design: Design, *, is_same: bool) -> Compiled[
 
 
 def retuned_controller(
-    earlier: Board, design: Design, plants: Sequence[Plant], choice: Choice, *, is_same: bool
+    earlier: Board, design: Design, plants: Sequence[Plant], recipe: LoopRecipe, *, is_same: bool
 ) -> CompiledController:
     """A loop would bear weights far from those that were asked for, so the nominal board is judged by its equations."""
-    tuned = _tuned(design, plants, choice, is_same)
+    tuned = _tuned(design, plants, recipe, is_same)
     design, ranges = tuned.design.retimed(earlier.tau), loop_ranges(tuned)
     board, options = _prepared(earlier, design), read_options(design, earlier.opamp.name)
 
@@ -107,14 +111,33 @@ def retuned_controller(
     return CompiledController(design, circuit, tuned=with_hardest_corners(tuned, circuit), ranges=ranges)
 
 
-def _tuned(design: Design, plants: Sequence[Plant], choice: Choice, is_same: bool) -> Tuned:
-    """With the board's own law and observer, unless others keep better margins. Another law is another board."""
-    kept = Tuner(design, plants, kept=choice).best()
-    if is_same or kept.shortfall <= 1:
+def loop_room(signoff: LoopSignOff) -> list[float]:
+    """The ideal controller's figures, with what its boards have to spare."""
+    found = signoff.study.quantile(signoff.design.settings.specification.min_yield)
+    return np.add(signoff.compiled.tuned.figures, (1 - NEARLY - np.array(found)).clip(0.0)).clip(0.0, 1.0).tolist()
+
+
+def _tuned(design: Design, plants: Sequence[Plant], recipe: LoopRecipe, is_same: bool) -> Tuned:
+    """With the board's own observer, or else with one near it that leaves the room which real parts need."""
+
+    def excess(tuned: Tuned) -> float:
+        return float(np.subtract(tuned.figures, recipe.room).max()) if tuned.phase_margin else np.inf
+
+    tuner = Tuner(design, plants, kept=(recipe.steps, recipe.observer_times))
+    best = kept = tuner.best()
+    for _ in range(0 if is_same else MOST_OBSERVER_STEPS):
+        if excess(best) <= LEAST_EXCESS:
+            break
+        stable = min(PHASE_MARGIN, best.phase_margin)
+        others = [each for each in tuner.neighbours(best, OBSERVER_STEP) if each.phase_margin >= stable]
+        if not others or not excess(other := min(others, key=excess)) < excess(best) - LEAST_EXCESS:
+            break
+        best = other
+    if best.figures.worst > 1 and (free := Tuner(design, plants).best()).figures.worst <= 1:
+        return free  # if its law is another, the board is found to lack that one's states
+    if best is kept or best.figures.worst > 1:
         return kept
-    free = Tuner(design, plants).best()
-    is_better = free.shortfall < (1 - WORTHWHILE) * kept.shortfall
-    return free if is_better and (free.controller.steps == choice[0] or kept.figures.worst > 1) else kept
+    return Tuner(design, plants, kept=(recipe.steps, tuple(best.controller.observer_times))).best()
 
 
 def _circuit(earlier: Board, board: Board, design: Design) -> BoardCircuit:
