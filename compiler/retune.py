@@ -23,7 +23,8 @@ from neurospice.compiler.controller_signoff import LoopSignOff
 from neurospice.compiler.layout import LoopRecipe
 from neurospice.compiler.lower import signal_ranges
 from neurospice.compiler.ranges import SEARCH_SEED, analyse_ranges, input_space, stated_ranges
-from neurospice.compiler.refit import Fitted, Goal, refitted, remapped
+from neurospice.compiler.refit import Fitted, refitted
+from neurospice.compiler.refit_bands import Goal, remapped
 from neurospice.compiler.retune_goal import loop_goal, solver_goal
 from neurospice.compiler.targets import Compiled
 from neurospice.compiler.worst_case import worst_case

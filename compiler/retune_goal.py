@@ -11,7 +11,7 @@ from neurospice.circuits.problems.base import Inputs
 from neurospice.common.arrays import Array
 from neurospice.compiler.hard_inputs import peak_inputs
 from neurospice.compiler.ranges import SEARCH_SEED, RangeAnalysis, points_at_rest, stated_ranges
-from neurospice.compiler.refit import Goal
+from neurospice.compiler.refit_bands import Goal
 from neurospice.netlist_gen.opamp.board import Board
 from neurospice.sim.rest import states_at_rest
 
