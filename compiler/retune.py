@@ -38,8 +38,8 @@ from neurospice.netlist_gen.opamp.pads import MOST_WEIGHTS, limits_signal, opene
 
 # The shares of the tolerance by which a fit may miss its equations, tried from the fewest changes up.
 ALLOWANCES = (0.3, 0.12, 0.04)
-# If weights of any value miss by this many allowances, the copper is the limit, and a narrower band gives the same fit.
-AT_LIMIT = 2.0
+# If weights of any value miss by this many tolerances, the copper is the limit, and no other fit is tried.
+HOPELESS = 3.0
 # Fits are judged on this many drawn boards, and may have this share of the failures that are allowed.
 DRAWN_BOARDS, SAFE_SHARE = 60, 0.6
 # Sign-off may order finer grades, so a part that is changed must take this share of the tolerance off drawn boards.
@@ -212,7 +212,7 @@ def _best_fit(board: Board, options: Options, goal: Callable[[], Goal], errors: 
         if max(latest.errors) <= 1:
             return latest
         best = min(tried, key=lambda each: each.rank)
-        if unrounded > AT_LIMIT or (best is not latest and best.errors.nominal <= 1):
+        if fitted.unrounded_miss > HOPELESS or (best is not latest and best.errors.nominal <= 1):
             break
     return best
 
