@@ -8,7 +8,7 @@ import numpy as np
 
 from neurospice.analysis.bringup.evidence import Measured
 from neurospice.analysis.bringup.network import Network
-from neurospice.analysis.bringup.plan import Plan
+from neurospice.analysis.bringup.plan import Plan, nearest
 from neurospice.analysis.bringup.spread import Meter
 from neurospice.analysis.bringup.verdict import PASSED, judge
 from neurospice.analysis.faults import first_few
@@ -16,7 +16,7 @@ from neurospice.circuits.settings import real
 from neurospice.common.errors import InputError
 from neurospice.frontends.files.readings import VECTOR, Column, read_readings
 from neurospice.frontends.files.source import naming, split_part
-from neurospice.reports.bringup import HELD, VECTORS_FILE, point_names, read_plan
+from neurospice.reports.bringup import HELD, VECTORS_FILE, read_plan
 from neurospice.reports.bringup_verdict import verdict_record, verdict_text
 from neurospice.reports.stored_board import read_board
 
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # No reading is further than this many spans of the supply from its middle.
 MOST_SPANS = 1.0
+# A table still has the expected volts in it if so many of its cells, and this share, have them to the last digit.
+FEWEST_COPIES, COPIED_SHARE = 8, 0.25
 
 
 def bringup(
@@ -57,8 +59,9 @@ class Bringup:
         network = Network(self._board)
         plan, answers = read_plan(folder, network)
         measured, lines = _measured(readings, network, plan)
+        measured, warnings = _without_copies(plan, measured)
         verdict = judge(network, plan, answers, measured, meter)
-        warnings = _copied(network, plan, measured) + [HELD] * plan.holds_states(network)
+        warnings += [HELD] * plan.holds_states(network)
         is_read = ~np.isnan(measured.volts).all(axis=1)
         if lost := [str(lines[k]) for k in np.flatnonzero(is_read) if k not in verdict.evidence.rows]:
             warnings.append(f"No rest point was found for the inputs in line {first_few(lost)}, so that is left out.")
@@ -153,13 +156,17 @@ def _steps(volts: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return finest.reshape(volts.shape)
 
 
-def _copied(network: Network, plan: Plan, measured: Measured) -> list[str]:
-    """No meter gives the expected volts to the last digit, time after time."""
-    same = (np.isin(measured.volts[:, k], own[np.abs(own) > 0.1]) for k, own in enumerate(plan.expected.T))
-    counts = (np.abs(plan.expected) > 0.1).sum(axis=0)
-    names = [
-        name for name, own, count in zip(point_names(network), same, counts, strict=True) if own.sum() >= max(count, 4)
-    ]
-    if not names:
-        return []
-    return [f"The volts of {first_few(names)} are those of {VECTORS_FILE}. Empty each cell that you did not read."]
+def _without_copies(plan: Plan, measured: Measured) -> tuple[Measured, list[str]]:
+    """No meter gives the expected volts to a tenth of a millivolt, time after time."""
+    expected, is_read = plan.expected[nearest(plan.inputs, measured.inputs)], ~np.isnan(measured.volts)
+    is_same, is_odd = measured.volts == expected, is_read & (expected.round(3) != expected)
+    if np.sum(is_same & is_odd) < max(FEWEST_COPIES, COPIED_SHARE * is_odd.sum()):
+        return measured, []
+    if np.array_equal(is_same, is_read):
+        return measured, [f"These volts are those of {VECTORS_FILE}, and say nothing of a board. Enter your readings."]
+    # A round value in a cell that was asked for may well have been read.
+    is_same &= is_odd | ~plan.first[nearest(plan.inputs, measured.inputs)]
+    warning = (
+        f"{is_same.sum()} cells still have the volts of {VECTORS_FILE}, and are left out. Empty what you did not read."
+    )
+    return measured._replace(volts=np.where(is_same, np.nan, measured.volts)), [warning]

@@ -69,7 +69,9 @@ class Bench:
         self._variations = BoardVariations(self.board, lambda board: board, "uniform")  # type: ignore[arg-type,return-value]
 
     def drawn(self, number: int) -> str:
-        return library(self._variations.drawn(1, number), [])  # type: ignore[arg-type]
+        """The vectors overrule the board's own clock, which is left out since it would keep ngspice's steps short."""
+        text = library(self._variations.drawn(1, number), [])  # type: ignore[arg-type]
+        return re.sub(r"(?s)\* ---- clock ----.*?(?=\* ----)", "", text)
 
     def signed_off(self) -> Array:
         runs = [run["volts"] for key in ("corners", "samples") for run in self.interface[key]]
@@ -89,7 +91,7 @@ class Bench:
     def _run(self, text: str, inputs: Array, edge: float) -> Array:
         """Long steps of the backward Euler method take the board to rest in a few."""
         pads = {point["name"]: f"x1.{point['net']}" for point in self.interface["test_points"]}
-        hold = 30 * (self.interface["run_time"] or 0.3)
+        hold = max(30 * (self.interface["run_time"] or 0.3), 30 * EDGES[0] * self.interface["tau"])
         cards = ["bench", text, f"X1 {' '.join(self.pins)} solver"]
         cards += [f"Rload_{name} {name} 0 {self.pins[name]['load']}" for name in self.points if name in self.pins]
         for name, column in zip(self.inputs, inputs.T, strict=True):

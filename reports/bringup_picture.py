@@ -8,6 +8,7 @@ from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from neurospice.analysis.bringup.network import cell_name
 from neurospice.netlist_gen.opamp.board import Board
 from neurospice.netlist_gen.pcb.geometry import Box, around
 
@@ -23,11 +24,11 @@ def draw_board(board: Board, places: Mapping[str, Box], record: Mapping[str, Any
     headings: dict[str, tuple[float, float]] = {}
     if laid_out := bool(places):
         boxes = dict(places)
-        of_cell = {part.reference for part in parts if part.signal and part.signal == record["cell"]}
+        of_cell = {part.reference for part in parts if cell_name(part) == record["cell"]}
         suspects = record["suspects"]
     else:
         boxes, headings = _by_cells(board)
-        of_cell = {part.name for part in parts if part.signal and part.signal == record["cell"]}
+        of_cell = {part.name for part in parts if cell_name(part) == record["cell"]}
         suspects = [each["part"] + (each["unit"] or "") for each in record["faults"]]
     wanted, outline = {each["point"] for each in record["next"]}, around(boxes.values()).grown(4.0)
     figure.set_size_inches(11.0, min(max(11.0 * outline.height / outline.width, 3.0), 16.0) + 0.6)
@@ -64,7 +65,7 @@ def _by_cells(board: Board) -> tuple[dict[str, Box], dict[str, tuple[float, floa
     cells: dict[str, list[str]] = {}
     for part in board.as_drawn.parts:
         if part.stage != "power" and part.kind != "connector" and part.fitted:
-            cells.setdefault(part.signal or part.stage, []).append(part.name)
+            cells.setdefault(cell_name(part), []).append(part.name)
     widths = {cell: max(ceil(len(names) / ROWS), 2) + 0.4 for cell, names in cells.items()}
     most, x, y = 1.6 * sqrt(sum(widths.values()) * (ROWS + 2) * PITCH[1] / PITCH[0]), 0.0, 0.0
     boxes, headings = {}, {}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from neurospice.analysis.bringup.faults import Fault
+from neurospice.analysis.bringup.network import cell_name
 from neurospice.analysis.bringup.verdict import FAILED, INCOMPLETE, Verdict
 from neurospice.analysis.faults import first_few
 from neurospice.common.units import quantity
@@ -35,7 +36,7 @@ def verdict_record(verdict: Verdict, warnings: list[str]) -> dict[str, Any]:
         {
             "part": board.named[fault.part].reference,
             "unit": board.named[fault.part].unit or None,
-            "cell": _cell(board, fault),
+            "cell": cell_name(board.named[fault.part]),
             "fault": fault.kind,
             "description": _description(board, fault),
             "share": round(float(share), 3),
@@ -58,11 +59,6 @@ def verdict_record(verdict: Verdict, warnings: list[str]) -> dict[str, Any]:
     return plain(found | _of_good_board(verdict))
 
 
-def _cell(board: Board, fault: Fault) -> str:
-    part = board.named[fault.part]
-    return part.signal or part.stage
-
-
 def _description(board: Board, fault: Fault) -> str:
     part = board.named[fault.part]
     if fault.kind == "wrong":
@@ -76,8 +72,10 @@ def _message(verdict: Verdict, faults: list[dict[str, Any]]) -> str:
     evidence, network = verdict.evidence, verdict.evidence.network
     count = int(evidence.read.sum())
     if verdict.status == INCOMPLETE:
-        so_far = f"The {count} readings so far are those of a good board. " * bool(count)
-        return f"{so_far}{len(verdict.wanted)} more are needed."
+        if not count:
+            return f"{len(verdict.wanted)} readings are needed."
+        so_far = "may hide a wrong resistor" if evidence.suspicious else "are those of a good board"
+        return f"The {count} readings so far {so_far}. {len(verdict.wanted)} more are needed."
     if verdict.status != FAILED:
         return f"All {count} readings are those of a good board."
     failing = [network.pads.get(net, net) for net in (network.names[node] for node in evidence.failing)]

@@ -125,9 +125,8 @@ def suspects(evidence: Evidence, found: Sequence[Symptom]) -> list[Suspect]:
         inner = (branches.group == OVERLOAD) & branches.is_diode & ~np.isin(branches.ends, network.points).any(axis=0)
         loads = dict.fromkeys(np.flatnonzero(inner).tolist(), worst[0]) | loads
     for branch, net in list(loads.items())[:MOST_PARTS]:
-        if branch not in own or branches.group[branch] == OVERLOAD:
-            shorts = (fault for fault in _faults(evidence, branch) if fault.kind in ("short", "reversed"))
-            faults += [fault._replace(joins=net) for fault in shorts]
+        shorts = (fault for fault in _faults(evidence, branch) if fault.kind in ("short", "reversed"))
+        faults += [fault._replace(joins=net) for fault in shorts]
     return _Trial(evidence, found[0], faults).suspects() if faults else []
 
 

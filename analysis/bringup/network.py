@@ -16,7 +16,6 @@ from neurospice.common.arrays import Array, Indices, Mask
 from neurospice.netlist_gen.opamp.board import (
     CLOCK_STAGE,
     GROUND,
-    LOGIC_RAIL,
     POSITIVE_RAIL,
     REEL_ERRORS,
     Board,
@@ -24,7 +23,6 @@ from neurospice.netlist_gen.opamp.board import (
     Part,
     Pin,
 )
-from neurospice.netlist_gen.opamp.chips import OPEN_DRAIN
 from neurospice.netlist_gen.opamp.passes import oscillate, supervise
 from neurospice.netlist_gen.opamp.variations import DROOP_DEVIATION, error_sources
 from neurospice.netlist_gen.target import DISTRIBUTIONS, VALUE
@@ -41,7 +39,7 @@ SWITCH_DEVIATION = 0.2
 INNER_GAIN, INNER_OHMS = 1e7, 10.0
 # These do nothing at DC that a voltmeter shows.
 IDLE_ROLES = ("decoupling", "spare", "led", "protection")
-DRIVER_KINDS = ("opamp", "comparator", "multiplier", "reference")
+DRIVER_KINDS = ("opamp", "comparator", "multiplier", "reference", "regulator")
 # Of a PWM pin's duty, whose mean is what a meter reads.
 DUTY_DEVIATION = 0.006
 
@@ -61,7 +59,7 @@ class Branches(NamedTuple):
 
 
 class Drivers(NamedTuple):
-    """Amplifiers, comparators, multipliers and the reference.
+    """Amplifiers, comparators, multipliers, the reference and the logic's regulator.
 
     Each moves its `inner` node to make plus - minus + x y + volts zero, as far as its rails and its current allow.
     """
@@ -103,8 +101,8 @@ class Network:
         self.points = np.arange(self.given, len(self.nodes))  # where a meter may go
         self.is_output = np.arange(self.points.size) < len(self.outputs)  # for each point
         parts = list(filter(_is_solved_for, board.parts))
-        for net in (part.signal for part in parts if part.signal in part.nets.values()):
-            self._node(net, net)
+        for part in (part for part in parts if part.signal in part.nets.values()):
+            self._node(part.signal, cell_name(part))
         drivers = [self._driver(part) for part in parts if part.kind in DRIVER_KINDS]
         modulators = (part for part in board.parts if part.role == "modulator")
         self._duties = {part.name: pin for pin, part in zip((p for p in board.pins if p.duty), modulators, strict=True)}
@@ -140,7 +138,7 @@ class Network:
             yield self._branch("", pin.name, (pin.name, GROUND), 1 / pin.load)
         for part in parts:
             nets, name = list(part.nets.values()), part.name
-            group = nets[1] if (part.kind, part.role) == ("resistor", "output") else part.signal or part.stage
+            group = nets[1] if (part.kind, part.role) == ("resistor", "output") else cell_name(part)
             if part.kind == "resistor":
                 yield self._branch(name, group, nets, 1 / part.value)
             elif part.kind == "supervisor":  # while it works, its output only leaks
@@ -156,7 +154,7 @@ class Network:
 
     def _driver(self, part: Part) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """With the branch of its output resistance."""
-        library, opamp, nets, group = self.board.library, self.board.opamp, part.nets, part.signal or part.stage
+        library, opamp, nets, group = self.board.library, self.board.opamp, part.nets, cell_name(part)
         output, inner = nets.get("out") or nets["w"], f"inside {part.name}"
         gain, product, volts, ohms = INNER_GAIN, 0.0, 0.0, INNER_OHMS
         inputs, rails = [nets.get("in+", GROUND), nets.get("in-", output), *[GROUND] * 4], ("v-", "v+")
@@ -168,7 +166,8 @@ class Network:
             multiplier, inputs = library.multiplier, [nets[key] for key in ("z", "w", "x1", "x2", "y1", "y2")]
             product, headroom, amps = 1 / multiplier.unit, multiplier.headroom, multiplier.rated_output_current
         else:
-            volts, rails, headroom, amps = part.value, ("gnd", "in"), 0.0, 2.5 * library.reference.rated_load
+            volts = part.value if part.kind == "reference" else library.logic_volts
+            rails, headroom, amps = ("gnd", "in"), 0.0, 2.5 * library.reference.rated_load
         cell = self._cells.get(part.name)
         driven = (self.nodes[cell.output], cell.is_state) if cell else (0, False)
         own = [self._node(net, group) for net in (inner, output, *(nets[rail] for rail in rails))]
@@ -275,13 +274,16 @@ class Network:
         return found
 
 
+def cell_name(part: Part) -> str:
+    """The supervisor has no pads, so its parts count as one cell."""
+    return part.signal if part.signal and part.stage != supervise.STAGE else part.stage
+
+
 def _is_solved_for(part: Part) -> bool:
-    """Oscillators never rest. On a good supply, all that is left of a supervisor is the way from `enable` to `run`."""
+    """Oscillators never rest, and a power-on reset is long over."""
     if part.stage == supervise.STAGE:
-        return part.role == "guard" or (part.kind == "supervisor" and part.device.startswith(OPEN_DRAIN))
-    return (
-        part.role not in IDLE_ROLES and part.stage not in (CLOCK_STAGE, oscillate.STAGE) and part.signal != LOGIC_RAIL
-    )
+        return not part.signal.startswith("power_on") and part.role not in (*IDLE_ROLES, "pull-down")
+    return part.role not in IDLE_ROLES and part.stage not in (CLOCK_STAGE, oscillate.STAGE)
 
 
 def _columns(rows: list[tuple[Any, ...]]) -> Iterator[Any]:
