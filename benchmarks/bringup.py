@@ -29,7 +29,8 @@ import numpy as np
 
 import neurospice
 from neurospice.analysis.bringup.evidence import Evidence
-from neurospice.analysis.bringup.faults import Suspect, Symptom, suspects, unread_pads
+from neurospice.analysis.bringup.suspects import Suspect, suspects
+from neurospice.analysis.bringup.symptoms import Symptom, unread_pads
 from neurospice.bringing_up import Bringup
 from neurospice.common.arrays import Array
 from neurospice.netlist_gen.opamp.spice import library
@@ -167,7 +168,7 @@ class Bench:
 
     def table(self, readings: Array) -> str:
         rows = np.c_[np.arange(1, len(readings) + 1), self.vectors, readings]
-        return format_table([self.header, *([f"{v:g}".replace("nan", "") for v in row] for row in rows)], "csv")
+        return format_table([self.header, *([f"{v:.7g}".replace("nan", "") for v in row] for row in rows)], "csv")
 
     @cached_property
     def first(self) -> Array:

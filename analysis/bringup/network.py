@@ -260,6 +260,9 @@ class Network:
         graph = sparse.csr_array((np.ones(len(edges)), edges.T))
         return connected_components(graph, connection="strong")[1][[places[group] for group in self.groups]]
 
+    def fed_by(self, groups: set[str]) -> set[str]:
+        return {group for group, feeders in self.feeders.items() if feeders & groups}
+
     @cached_property
     def feeders(self) -> dict[str, set[str]]:
         """For each group, those whose nets it reads."""

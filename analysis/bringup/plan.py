@@ -48,27 +48,8 @@ def nearest(known: Array, inputs: Array) -> Indices:
 
 def make_plan(network: Network, known: Known | None, *, outputs_suffice: bool) -> Plan:
     """The outputs do not suffice if a part can be harmful and yet leave them alone at rest, as where they are flags."""
-    nodal, count = Nodal(network), int(np.clip(len(network.pads) // CELLS_PER_VECTOR, USUAL_VECTORS, MOST_VECTORS))
-    count, pins, vectors = max(count, FEWEST_READINGS // len(network.outputs)), network.board.pins, None
-
-    def chosen(count: int, *, in_range: bool = False, held: bool = False) -> Candidates | None:
-        found = candidates(nodal, known, count, in_range=in_range, held=held)
-        return found and found.rows(choose_vectors(nodal, found, count, outputs_suffice and not held))
-
-    has_reset = RESET in network.inputs
-    if not (has_reset and any(pin.kind == "clock" for pin in pins)):
-        vectors = chosen(count, in_range=outputs_suffice)
-        if outputs_suffice and (not vectors or len(vectors.spread) < count // 4):
-            vectors = chosen(count)
-    if has_reset and not vectors:  # with its states held at their start, any board rests
-        vectors, outputs_suffice = chosen(count, held=True), False
-    elif (
-        has_reset
-        and vectors
-        and sum(pin.direction == "input" and pin.kind == "analog" for pin in pins) < network.states.size
-    ):
-        more = chosen(HELD_VECTORS, held=True)
-        vectors = vectors.and_then(more) if more else vectors
+    nodal = Nodal(network)
+    vectors, outputs_suffice = _vectors(nodal, known, outputs_suffice)
     if not vectors:
         nothing = np.zeros((0, network.points.size))
         return Plan(np.zeros((0, len(network.inputs))), nothing, nothing, nothing > 0, np.zeros(0))
@@ -80,6 +61,29 @@ def make_plan(network: Network, known: Known | None, *, outputs_suffice: bool) -
     first = first if outputs_suffice else with_pads(nodal, vectors, first)
     amps = _supply_amps(network, vectors.solution.volts[0])
     return Plan(inputs, expected.round(4) + 0.0, _rounded_up(CLEAR * spread), first, amps)
+
+
+def _vectors(nodal: Nodal, known: Known | None, outputs_suffice: bool) -> tuple[Candidates | None, bool]:
+    """And whether the outputs suffice at them."""
+    network, vectors = nodal.network, None
+    count = int(np.clip(len(network.pads) // CELLS_PER_VECTOR, USUAL_VECTORS, MOST_VECTORS))
+    count = max(count, FEWEST_READINGS // len(network.outputs))
+    kinds = [pin.kind for pin in network.board.pins if pin.direction == "input"]
+
+    def chosen(count: int, *, in_range: bool = False, held: bool = False) -> Candidates | None:
+        found = candidates(nodal, known, count, in_range=in_range, held=held)
+        return found and found.rows(choose_vectors(nodal, found, count, outputs_suffice and not held))
+
+    if not (RESET in network.inputs and "clock" in kinds):
+        vectors = chosen(count, in_range=outputs_suffice)
+        if outputs_suffice and (not vectors or len(vectors.spread) < count // 4):
+            vectors = chosen(count)
+    if RESET in network.inputs:
+        if not vectors:  # with its states held at their start, any board rests
+            return chosen(count, held=True), False
+        if kinds.count("analog") < network.states.size and (more := chosen(HELD_VECTORS, held=True)):
+            vectors = vectors.and_then(more)
+    return vectors, outputs_suffice
 
 
 def _supply_amps(network: Network, volts: Array) -> Array:

@@ -4,14 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from neurospice.analysis.bringup.candidates import DRAWN_BOARDS, Candidates
+from neurospice.analysis.bringup.faults import SMALLEST_FAULT
 from neurospice.analysis.bringup.network import Network
 from neurospice.analysis.bringup.nodal import Nodal
 from neurospice.analysis.bringup.spread import Linearised, Meter, rms
 from neurospice.common.arrays import Array, Indices, Mask
 
-# The faults to show are at least one step of E96, and move some reading by the share HARM of full scale. A resistor
-# that would have to be off by more than LARGEST_FAULT times its conductance for that has no effect.
-SMALLEST_FAULT, HARM, LARGEST_FAULT = 0.024, 0.01, 10.0
+# The faults to show are at least one step of E96, and move some reading by this share of full scale. A resistor whose
+# conductance would have to change by more than the second number of times itself for that has no effect.
+HARM, LARGEST_FAULT = 0.01, 10.0
 # A fault is covered once it would stand out by this many standard deviations.
 COVERED = 9.0
 # A pad is worth reading if it covers this share of one fault.

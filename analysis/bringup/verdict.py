@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from neurospice.analysis.bringup.evidence import Evidence, Measured
-from neurospice.analysis.bringup.faults import Suspect, Symptom, suspects, symptoms
 from neurospice.analysis.bringup.network import Network
 from neurospice.analysis.bringup.plan import Plan, nearest
 from neurospice.analysis.bringup.spread import Meter
+from neurospice.analysis.bringup.suspects import Suspect, suspects
+from neurospice.analysis.bringup.symptoms import Symptom, symptoms
 from neurospice.analysis.bringup.trim import Answers, Trim, trim
 from neurospice.common.arrays import Array, Indices, Mask
 
 PASSED, FAILED, INCOMPLETE = "passed", "failed", "incomplete"
 # Inputs this near to a vector's, as a share of full scale, count as that vector.
 SAME_VECTOR = 0.02
-# So many readings are asked for at once, to find the cell.
+# So many readings are asked for at once to find the cell, and about twice as many to test it.
 FEW_READINGS = 8
 # Suspects are listed down to this many nats below the first, but at least the second number and at most the third.
 LISTED_NATS, FEWEST_LISTED, MOST_LISTED = 7.0, 3, 10
@@ -123,7 +125,7 @@ def _around(network: Network, plan: Plan, groups: Sequence[str], taken: Mask, ne
         columns = np.unique([own, *fed_by, *in_loop]) - network.given
         volts, seen = plan.expected[:, columns], taken[:, columns].all(axis=1)
         limits = plan.limits[:, own - network.given]  # which are wider where the cell is on
-        for _ in range(min(min(needed, len(seen)) - seen.sum(), -(-2 * FEW_READINGS // columns.size))):
+        for _ in range(min(min(needed, len(seen)) - seen.sum(), ceil(2 * FEW_READINGS / columns.size))):
             distances = np.linalg.norm(volts[:, None] - volts[seen], axis=2).min(axis=1, initial=1e3)
             vector = np.where(seen, -1.0, distances * limits).argmax()
             seen[vector] = wanted[vector, columns] = True

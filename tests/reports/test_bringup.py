@@ -109,15 +109,40 @@ def test_the_corrections_lessen_the_worst_error_in_ngspice(script, buck, example
 
 
 def test_the_readings_that_are_asked_for_lead_to_the_part(buck, bad):
-    taken = buck.first.copy()
-    for _ in range(4):
-        found = buck.judged(bad.readings, taken)
-        assert found.status == "failed" and len(found.next) <= 9
-        for each in found.next:
-            taken[each["vector"] - 1, buck.points.index(each["point"])] = True
-        if found.cell:
-            break
-    assert found.cell == bad.cell.output and bad.part.name in found.suspects[:3] and taken.sum() <= 40
+    found, rounds = buck.followed(bad.readings)
+    assert (found.status, found.cell, found.suspects[0]) == ("failed", bad.cell.output, bad.part.name)
+    assert rounds <= 5 and found.readings <= 45
+
+
+@pytest.fixture(scope="module")
+def winners(script, tmp_path_factory):
+    """Its outputs have a gain of 60, so the noise on the inputs moves each by 100 mV."""
+    folder = tmp_path_factory.mktemp("winners")
+    problem = neurospice.KWTA(s=[0.3, 0.9, 0.1], k=1, ranges={"s": [0, 1]})
+    neurospice.build(problem, folder, "kwta-comparator", supply="0..3.3", opamp="TLV9064", constant="k", resolution=0.02)
+    return script.Bench(folder)
+
+
+def test_the_vectors_take_cells_of_high_gain_off_their_rails(winners):
+    volts = winners.volts(winners.drawn(0), winners.vectors)[:, winners.is_output]
+    assert np.sum((volts > 0.2) & (volts < 3.1), axis=0).min() >= 6
+
+
+def test_a_fault_that_shows_only_in_the_sum_of_noisy_outputs_is_found(script, winners):
+    state = next(cell for cell in winners.board.cells if cell.is_state)
+    parts = (part for part in winners.board.parts if part.kind == "resistor" and part.signal == state.output)
+    part = next(part for part in parts if set(part.nets.values()) & (winners.board.drivers.keys() - {state.output}))
+    fault = script.Fault(part.name, "wrong", f"{part.name} {' '.join(part.nets.values())} {1.024 * part.value}")
+    found, _ = winners.followed(winners.read(script.with_fault(winners.drawn(1), fault), 1)[0])
+    assert (found.status, found.suspects[0]) == ("failed", part.name)
+    assert winners.judged(winners.read(winners.drawn(1), 1)[0], winners.first).status == "passed"
+
+
+def test_expected_volts_that_were_left_in_the_table_are_no_readings(buck, good, bad, tmp_path):
+    expected = np.loadtxt(buck.folder / "bringup.csv", delimiter=",", skiprows=1)[:, -len(buck.points) :]
+    for readings, status in ((good, "passed"), (bad.readings, "failed")):
+        found = buck.judged(np.where(buck.first, readings, expected))
+        assert (found.status, found.readings, found.cell) == (status, 20, None) and "left out" in found.warnings[0]
 
 
 def test_the_command_names_the_part_and_its_value_and_marks_it(cli, buck, bad, tmp_path):
