@@ -119,7 +119,9 @@ def winners(script, tmp_path_factory):
     """Its outputs have a gain of 60, so the noise on the inputs moves each by 100 mV."""
     folder = tmp_path_factory.mktemp("winners")
     problem = neurospice.KWTA(s=[0.3, 0.9, 0.1], k=1, ranges={"s": [0, 1]})
-    neurospice.build(problem, folder, "kwta-comparator", supply="0..3.3", opamp="TLV9064", constant="k", resolution=0.02)
+    neurospice.build(
+        problem, folder, "kwta-comparator", supply="0..3.3", opamp="TLV9064", constant="k", resolution=0.02
+    )
     return script.Bench(folder)
 
 
