@@ -45,6 +45,9 @@ MOST_SLOPES, RIDGE = 500_000, 0.1
 MOST_TRIALS, LEAST_GAIN = 60, 1e-3
 # It is repeated at most so often, and each time the worst points together count as this share of the others.
 MOST_ROUNDS, WORST_SHARE = 5, 0.1
+# A cell is idle if no weight of it moves by the first share. So many are tried, and kept if the miss falls by the last.
+IDLE, MOST_WOKEN, WAKING_GAIN = 1e-3, 3, 0.1
+SHIFTS = (0.12, -0.12, 0.25, -0.25)  # of its first weight, in turn
 # Leaving a pad as it is may cost this share of an allowance.
 SAVING = 0.05
 # A weight with a second pad is this many times as coarse. One that helps with another's rounding is the second figure.
@@ -62,6 +65,7 @@ def refitted(board: Board, goal: Goal, options: Options) -> Fitted:
     if fit.misses(fit.moves).max() <= 0:
         return Fitted(board, fit.miss, fit.miss)
     fit.approach()
+    fit.wake_idle_cells()
     fit.thin_out()
     unrounded, ohms = fit.miss, fit.round(options)
     return Fitted(
@@ -95,6 +99,8 @@ class _Fit:
         self.free: Mask = np.array([True] * len(weights) + 2 * is_analog + [True] * len(bands.states))
         self._is_aimed = np.arange(len(bands.low)) < len(bands.goal.allowed)
         self._middles = np.where(self._is_aimed, -1.0, 0.0)  # the least miss that is of any use
+        self._counts = np.zeros(bands.goal.in_range.size)  # of each point, in least squares
+        self._counts[:: -(-bands.low.size * self.moves.size // MOST_SLOPES)] = 1.0
         self._cuts: deque[Edges] = deque(maxlen=KEPT_CUTS)
         self._watched = np.zeros(bands.low.shape, dtype=bool)  # by band and point: what the linear programs hold
         self._watched[self._is_aimed, :: max(bands.goal.in_range.size // self.moves.size, 1)] = True
@@ -113,14 +119,28 @@ class _Fit:
 
     def approach(self) -> None:
         """Least squares first. Where the board clips and should not, the worst miss has no slope to follow."""
-        counts = np.zeros(self.bands.goal.in_range.size)
-        counts[:: -(-self.bands.low.size * self.moves.size // MOST_SLOPES)] = 1.0
         for _ in range(MOST_ROUNDS):
-            self._least_squares(counts / counts.sum())
+            self._least_squares(self._counts / self._counts.sum())
             past = self.bands.past_edges(self.moves)
             if not (missed := past.argmax(axis=1)[past.max(axis=1) > 0]).size:
                 return
-            np.add.at(counts, missed, WORST_SHARE * counts.sum() / missed.size)
+            np.add.at(self._counts, missed, WORST_SHARE * self._counts.sum() / missed.size)
+
+    def wake_idle_cells(self) -> None:
+        """A limiter that is off wherever it would matter has no slope. So its corner is shifted each way."""
+        cells: dict[str, list[int]] = {}
+        for k in np.flatnonzero(self.bands.siemens).tolist():
+            cells.setdefault(self.bands.board.named[self.bands.weights[k].pads[0]].signal, []).append(k)
+        for first, *_ in [own for own in cells.values() if np.abs(self.moves[own]).max() < IDLE][:MOST_WOKEN]:
+            for shift in SHIFTS:
+                before, miss = self.moves, self.miss
+                if miss <= 1:
+                    return
+                self.moves = before + shift * (np.arange(before.size) == first)
+                self.approach()
+                if self.miss < (1 - WAKING_GAIN) * miss:
+                    break
+                self.moves = before
 
     def _least_squares(self, shares: Array) -> None:
         """With these weights on the points. It aims at the bands without their allowances."""
