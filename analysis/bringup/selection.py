@@ -47,7 +47,7 @@ def with_pads(nodal: Nodal, vectors: Candidates, first: Mask) -> Mask:
         coverage.aim(coverage.faults[start : start + MOST_FAULTS])
         while (gains := coverage.gains()).max() > LEAST_GAIN:
             first.flat[gains.argmax()] = True
-            coverage.take(gains.argmax(keepdims=True))
+            coverage.take(np.array([gains.argmax()]))
     return first
 
 

@@ -4,7 +4,7 @@ Each fault of each part near the failing nets is solved for, in just the cells t
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def _likeliest(evidence: Evidence, branches: Indices) -> Indices:
 def _errors(nodal: Nodal, faults: Sequence[Fault]) -> dict[str, Array]:
     """With a row for each fault."""
     groups = nodal.network.part_groups
-    errors = {JOINED: nodal.nodes.searchsorted([[fault.joins] for fault in faults])}
+    errors: dict[str, Any] = {JOINED: nodal.nodes.searchsorted([[fault.joins] for fault in faults])}
     errors["bias"] = np.array([fault.bias * (nodal.drivers.group == groups[fault.part]) for fault in faults])
     for key in {fault.key for fault in faults}:
         kept = np.flatnonzero(nodal.kept["branches" if is_of_branches(key) else "drivers"])
@@ -126,7 +126,7 @@ class _Trial:
         groups = np.array(network.groups)
         return np.array([np.isin(groups, list(downstream(evidence, row, near))) for row in range(len(evidence.rows))])
 
-    def _affordable(self, symptom: Symptom, reached: dict[bool, Mask]) -> list[int]:
+    def _affordable(self, symptom: Symptom, reached: dict[bool, Mask]) -> Indices:
         """The rows to solve. Those in which the faults reach few nodes come first, and then those that miss most."""
 
         def unknowns(rows: list[int]) -> int:
@@ -140,7 +140,7 @@ class _Trial:
             is_sound = not has_loop[row] or has_loop[symptom.row] or symptom.is_faint
             if is_sound and row not in rows and unknowns([*rows, row]) <= MOST_UNKNOWNS:
                 rows.append(row)
-        return sorted(rows)
+        return np.sort(rows)
 
     def _residuals(self, faults: Sequence[Fault]) -> Array:
         """A row for each fault, all of one batch. Where the board finds no rest with it, a fault explains nothing."""

@@ -33,7 +33,8 @@ def _symptom(evidence: Evidence, net: int) -> Symptom:
     if rows:
         found = (Symptom(net, row, _upstream(evidence, row, net)) for row in rows)
         return min(found, key=lambda symptom: unread_pads(evidence.network, symptom))
-    groups = set[str]().union(*(_upstream(evidence, row, net) for row in np.flatnonzero(evidence.read[:, net])))
+    rows = np.flatnonzero(evidence.read[:, net]).tolist()
+    groups = set[str]().union(*(_upstream(evidence, row, net) for row in rows))
     return Symptom(net, int(misses.argmax()), groups | set(evidence.suspicious), is_faint=True)
 
 

@@ -83,7 +83,7 @@ def _failed(evidence: Evidence, plan: Plan, vectors: Indices, taken: Mask) -> Ve
     network, seen = evidence.network, symptoms(evidence)
     found = suspects(evidence, seen)
     behind = np.array([found[0].support - suspect.support for suspect in found])
-    rivals = [network.part_groups[suspect.fault.part] for suspect in found[: np.sum(behind < RULED_OUT)]]
+    rivals = [network.part_groups[suspect.fault.part] for suspect in found[: np.count_nonzero(behind < RULED_OUT)]]
     listed = found[: int(np.clip(np.sum(behind < LISTED_NATS), FEWEST_LISTED, MOST_LISTED))]
     searches = seen[:1]
     if not (found and found[0].explains_all):  # it may be an echo of a fault elsewhere
@@ -123,7 +123,7 @@ def _around(network: Network, plan: Plan, groups: Sequence[str], taken: Mask, ne
         fed_by = [network.nodes[net] for net in network.feeders[group] if net in points]
         in_loop = network.states[network.loops[network.states] == network.loops[own]]  # which open that loop
         columns = np.unique([own, *fed_by, *in_loop]) - network.given
-        volts, seen = plan.expected[:, columns], taken[:, columns].all(axis=1)
+        volts, seen = plan.expected[:, columns], np.array(taken[:, columns].all(axis=1))
         limits = plan.limits[:, own - network.given]  # which are wider where the cell is on
         for _ in range(min(min(needed, len(seen)) - seen.sum(), ceil(2 * FEW_READINGS / columns.size))):
             distances = np.linalg.norm(volts[:, None] - volts[seen], axis=2).min(axis=1, initial=1e3)
