@@ -187,6 +187,12 @@ class Tuner:
             latest = self.tried(steps, tuple(times))
             if latest.shortfall <= max(1, (1 - WORTHWHILE) * best.shortfall):
                 best = latest
+        while best.shortfall > 1:  # an overshoot may need one estimate slow and another quick
+            others = [each for each in self.neighbours(best, 2.0) if each.controller.observer_times.max() <= slowest]
+            latest = min(others, key=lambda each: each.shortfall, default=best)
+            if not latest.shortfall < (1 - WORTHWHILE) * best.shortfall:
+                break
+            best = latest
         for k in range(times.size) if best.shortfall <= 1 else ():  # each may have been halved for another's sake
             while (times := best.controller.observer_times * (1 + np.eye(times.size)[k]))[k] <= slowest:
                 if (latest := self.tried(steps, tuple(times))).shortfall > 1:
