@@ -126,7 +126,7 @@ def test_an_overshoot_is_mended_by_making_one_estimate_quicker_than_the_other():
     plant = {"A": [[-2000, -1e5], [21277, -8511]], "B": [1.2e6, 0], "continuous": True, "dt": 2e-6, "mismatch": 0.2}
     limits = {"u_lower": 0, "u_upper": 0.72, "C": [[1, 0]], "y_upper": 5}
     goal = {"Q": [0.02, 1], "R": 0.5, "horizon": 5, "H": [[0, 1]], "setpoint": 5, "offset_free": True}
-    buck = MPC(**plant, **limits, **goal, safe_move=0, ranges={"x0": [[-2, 0], [6, 6]], "setpoint": [3.3, 5]})
+    buck = MPC(**plant, **limits, **goal, pwm=5e5, ranges={"x0": [[-2, 0], [6, 6]], "setpoint": [3.3, 5]})
     tuned = neurospice.compile(buck).tuned
     assert tuned.figures.worst < 1 and np.ptp(tuned.controller.observer_times) > 0
 
