@@ -1,6 +1,6 @@
 """What a whole controller's loop must do, and how nearly one run does it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -40,6 +40,7 @@ MOVE_SWING = 0.05
 NEVER = 1.5
 
 FIGURES = ("steady_error", "violation", "overshoot", "recovery_time")
+Stretch = tuple[float, float, slice]  # its start and end in seconds, and its samples
 
 Policy = Callable[[Array], Array | None]  # from the core's inputs to a move, if there is one
 
@@ -182,8 +183,8 @@ class LoopSpecification:
         controller, time, x = self.controller, trace.seconds, self.averaged(bench, trace)
         if trace.cut_short or not np.all(np.abs(x - np.mean(controller.box, axis=0)) < LOST * controller.spans):
             return Figures(*[np.inf] * len(FIGURES))
-        found = []
-        for start, end, part in self._stretches(bench, time, x):
+        found, stretches = [], list(self._stretches(bench, time, x))
+        for start, end, part in stretches:
             goal = self.goal_at(bench, end)
             errors, band = x[part] @ controller.mpc.H.T - goal, self.band(goal)
             rests = end - start >= self.recovery_time or end == bench.seconds
@@ -191,11 +192,11 @@ class LoopSpecification:
             steady = float(np.max(np.abs(resting) / self.steady_error(goal))) if rests else 0.0
             late = self._longest_excursion(time[part], (np.abs(errors) / band).max(axis=1))
             found.append(Figures(steady, 0.0, _overshoot(errors, band) / self.overshoot, late / self.recovery_time))
-        if swing := self.lasting_swing(bench, trace):
+        if swing := self._first_swing(bench, trace, stretches):
             found.append(Figures(recovery_time=max(swing.seconds / self.recovery_time, NEVER)))
         return Figures.over(found)._replace(violation=self._violation(x, bench.drives["enable"].at(time)[:, 0]))
 
-    def _stretches(self, bench: ContinuousBench, time: Array, x: Array) -> Iterator[tuple[float, float, slice]]:
+    def _stretches(self, bench: ContinuousBench, time: Array, x: Array) -> Iterator[Stretch]:
         """Between two changes, with their samples.
 
         While a subcircuit's passing overload, such as a short, holds an output at its limit, only the limit counts.
@@ -210,11 +211,16 @@ class LoopSpecification:
 
     def lasting_swing(self, bench: ContinuousBench, trace: ContinuousTrace) -> Swing | None:
         """A limit cycle may hide within the steady error, or in signals that are not tracked. This finds the first."""
+        return self._first_swing(bench, trace, self._stretches(bench, trace.seconds, self.averaged(bench, trace)))
+
+    def _first_swing(
+        self, bench: ContinuousBench, trace: ContinuousTrace, stretches: Iterable[Stretch]
+    ) -> Swing | None:
         controller, mpc, time = self.controller, self.controller.mpc, trace.seconds
         signals, period = np.c_[trace.x @ mpc.H.T, trace.u], bench.ripple_period(controller)
         # Twice, since a real PWM's period is a little off, and one mean leaves that share of its ripple.
         signals = _period_means(time, _period_means(time, signals, period), period)
-        for start, end, part in self._stretches(bench, time, self.averaged(bench, trace)):
+        for start, end, part in stretches:
             tracked = np.minimum(BAND * self.spans, self.steady_error(self.goal_at(bench, end)))
             swings = lasting_swings(time[part], signals[part])
             swinging = np.flatnonzero(swings > np.r_[tracked, MOVE_SWING * 2 * controller.full_scales()["u"]])

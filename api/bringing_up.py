@@ -158,14 +158,15 @@ def _steps(volts: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 def _without_copies(plan: Plan, measured: Measured) -> tuple[Measured, list[str]]:
     """No meter gives the expected volts to a tenth of a millivolt, time after time."""
-    expected, is_read = plan.expected[nearest(plan.inputs, measured.inputs)], ~np.isnan(measured.volts)
+    vectors = nearest(plan.inputs, measured.inputs)
+    expected, is_read = plan.expected[vectors], ~np.isnan(measured.volts)
     is_same, is_odd = measured.volts == expected, is_read & (expected.round(3) != expected)
     if np.sum(is_same & is_odd) < max(FEWEST_COPIES, COPIED_SHARE * is_odd.sum()):
         return measured, []
     if np.array_equal(is_same, is_read):
         return measured, [f"These volts are those of {VECTORS_FILE}, and say nothing of a board. Enter your readings."]
     # A round value in a cell that was asked for may well have been read.
-    is_same &= is_odd | ~plan.first[nearest(plan.inputs, measured.inputs)]
+    is_same &= is_odd | ~plan.first[vectors]
     warning = (
         f"{is_same.sum()} cells still have the volts of {VECTORS_FILE}, and are left out. Empty what you did not read."
     )

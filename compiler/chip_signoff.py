@@ -6,6 +6,7 @@ Transistors are slow to simulate. So only the typical corner sees many inputs, a
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -130,7 +131,7 @@ class ChipSignOff:
         )
         return max(seen, worst_case(self.study)._replace(method=SEARCH), key=lambda each: each.error)
 
-    @property
+    @cached_property
     def driver_gain(self) -> float:
         """The most error for each share by which the drivers' resistance weakens the weights on all the input pins."""
         if not self.study:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class Tuner:
     def without_solver(self) -> Tuned | None:
         """If such a law exists and is as good as the exact one, but for passing a limit by all that is allowed."""
         is_free = self.design.settings.parameters["steps"] is None and not self.controller.steps
-        if is_free and self._is_as_good(0, self._starts(), 1.0):
+        if is_free and self._is_as_good(0, 1.0):
             return self._with_pwm(self._on_all_corners(0))
         return None
 
@@ -139,10 +139,10 @@ class Tuner:
             return [controller.steps]
         if not controller.core.condensed.limits:
             return [0]
-        starts = self._starts()
         choices = [0] * (not controller.steps) + [2**k for k in range(horizon.bit_length()) if 2**k < horizon]
-        return [*[steps for steps in choices if self._is_as_good(steps, starts, MORE_VIOLATION)][:1], horizon]
+        return [*[steps for steps in choices if self._is_as_good(steps, MORE_VIOLATION)][:1], horizon]
 
+    @cached_property
     def _starts(self) -> list[tuple[Array, Course]]:
         """Set points, and the exact loops that reach them."""
         controller, specification, random = self.controller, self.specification, np.random.default_rng(SEARCH_SEED)
@@ -152,10 +152,10 @@ class Tuner:
         loops = [(goal, specification.sampled(specification.exact_policy, x, goal)) for x, goal in points]
         return [(setpoint, course) for setpoint, course in loops if specification.arrives(course, setpoint)]
 
-    def _is_as_good(self, steps: int, starts: Sequence[tuple[Array, Course]], violation: float) -> bool:
+    def _is_as_good(self, steps: int, violation: float) -> bool:
         policy, mpc = law_of(self.controller.tuned(steps, self.controller.observer_times)), self.controller.mpc
         slack = violation * self.controller.allowed_violation()
-        for setpoint, exact in starts:
+        for setpoint, exact in self._starts:
             own = self.specification.sampled(policy, exact.x[0], setpoint, len(exact.u))
             y, target = own.x[1:] @ mpc.C.T, np.r_[exact.x[0], setpoint, mpc.disturbance, mpc.u_previous]
             if len(own.u) < len(exact.u) or np.any((y < mpc.y_lower - slack[0]) | (y > mpc.y_upper + slack[1])):

@@ -42,12 +42,11 @@ def draw_board(board: Board, places: Mapping[str, Box], record: Mapping[str, Any
     colours = [COLOURS["board"], *(COLOURS[role(name)] for name in boxes)]
     axes.add_collection(PatchCollection(shapes, facecolors=colours, edgecolors="white", linewidths=0.5))
     for name, box in boxes.items():
+        label = f"{suspects.index(name) + 1}: {name}" if name in suspects else name
         if role(name) in ("suspect", "next") and laid_out:
-            label = f"{suspects.index(name) + 1}: {name}" if name in suspects else name
             style = {"boxstyle": "round,pad=0.15", "facecolor": COLOURS[role(name)], "edgecolor": "white"}
             axes.text(*box.centre, label, color="white", size=max(size, 6), ha="center", va="center", bbox=style)
         elif role(name) != "part" or len(boxes) <= MOST_NAMED or name.startswith("U"):
-            label = f"{suspects.index(name) + 1}: {name}" if name in suspects else name
             colour = "white" if role(name) in ("suspect", "next") else "black"
             axes.text(*box.centre, label, color=colour, size=0.8 * size, ha="center", va="center")
     for heading, place in headings.items() if len(boxes) <= MOST_NAMED else ():

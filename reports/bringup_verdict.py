@@ -1,7 +1,7 @@
 """What `bringup` says of a built board, as a record and in words."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from neurospice.analysis.bringup.verdict import FAILED, INCOMPLETE, Verdict
 from neurospice.analysis.faults import first_few
 from neurospice.common.units import quantity
 from neurospice.netlist_gen.opamp.board import Board, Pin
-from neurospice.netlist_gen.target import VALUE
 from neurospice.reports.record import plain
 from neurospice.reports.tables import format_table
 
@@ -96,11 +95,10 @@ def _of_good_board(verdict: Verdict) -> dict[str, Any]:
     found: dict[str, Any] = dict.fromkeys(("worst_case", "corrected_error", "corrections", "resistors"))
     network, trim = verdict.evidence.network, verdict.trim
     if verdict.deviations is not None:
-        parts = network.board.named
+        parts, sources = network.board.named, zip(network.sources, verdict.deviations, strict=True)
         found["resistors"] = {
             name: float(f"{parts[name].value * np.exp(size * deviation):.6g}")
-            for (name, key, size), deviation in zip(network.sources, verdict.deviations, strict=True)
-            if key == VALUE and parts[name].kind == "resistor"
+            for (name, _, size), deviation in compress(sources, network.is_resistor)
         }
     if trim:
         volts = dict(zip(network.inputs, trim.inputs.round(4), strict=True))

@@ -174,12 +174,8 @@ class ChipFiles:
         if not feeds:
             return {"load": None, "source_resistance": None}
         load = 1 / sum(max(stage.siemens(feed), abs(feed.gain) / stage.ohms) for stage, feed in feeds)
-        ohms = DRIVER_SHARE * self.signoff.tolerance * load / self._driver_gain
+        ohms = DRIVER_SHARE * self.signoff.tolerance * load / self.signoff.driver_gain
         return {"load": float(f"{load:.3g}"), "source_resistance": rounded_down(ohms)}
-
-    @cached_property
-    def _driver_gain(self) -> float:
-        return self.signoff.driver_gain
 
     def _rows(self) -> Iterator[tuple[str, str]]:
         signoff, figures, counts = self.signoff, self._figures, self.circuit.counts()

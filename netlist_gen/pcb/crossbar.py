@@ -18,7 +18,7 @@ from neurospice.netlist_gen.kicad.rules import GRID
 from neurospice.netlist_gen.opamp.board import Board, Part
 from neurospice.netlist_gen.opamp.bom import Component, natural
 from neurospice.netlist_gen.pcb.geometry import Label, Placed, load_footprint, snapped, snapped_up
-from neurospice.netlist_gen.pcb.placing import LINE, Tile, centred, facing, joined, place_of
+from neurospice.netlist_gen.pcb.placing import LINE, Tile, centred, facing, joined, pin_of, place_of
 
 # A stage is dense if it has this many cells of this many parts.
 DENSE = 24
@@ -66,7 +66,7 @@ def crossbars(
     }
     rows: dict[str, list[int]] = {}
     for way in (UP, DOWN):
-        rows |= _aligned([cell for own in cells.values() for cell in own if cell.way == way])
+        rows |= _aligned([cell for own in cells.values() for cell in own if cell.way == way], way)
     tiles = [_ic_tile(ic, cells[ic.reference], decoupling[ic.reference], rows, spread) for ic in ics]
     sites = [joined(tiles[k : k + share]) for k in range(0, len(tiles), share)]
     whole = joined(sites).box
@@ -79,13 +79,8 @@ def crossbars(
 
 
 def _way(ic: Component, unit: Part, number: int) -> int:
-    is_upper = _pin(ic, unit)[1] < 0 if len(ic.units) > 2 else number % 2 == 0
+    is_upper = pin_of(ic, unit, "in-")[1] < 0 if len(ic.units) > 2 else number % 2 == 0
     return UP if is_upper else DOWN
-
-
-def _pin(ic: Component, unit: Part) -> tuple[float, float]:
-    """Where an amplifier's - input is."""
-    return next(pad.box.centre for pad in centred(ic).pads if pad.number == str(ic.package.number(unit.unit, "in-")))
 
 
 def _cell(unit: Part, served: Sequence[Component], way: int) -> _Cell:
@@ -101,7 +96,7 @@ def _lines(member: Component) -> int:
     return ceil(load_footprint(member.footprint).courtyard.height / LINE)
 
 
-def _aligned(cells: Sequence[_Cell]) -> dict[str, list[int]]:
+def _aligned(cells: Sequence[_Cell], way: int) -> dict[str, list[int]]:
     """By amplifier: how many rows lie between each of its parts and the ICs.
 
     The sources share the longest column's rows by their need. Each part lies as near to its source's as the order of
@@ -109,15 +104,14 @@ def _aligned(cells: Sequence[_Cell]) -> dict[str, list[int]]:
     """
     need = Counter(source for cell in cells for source in cell.sources if source)
     most = max((sum(map(_lines, cell.members)) for cell in cells), default=0)
-    rows = {}
+    outwards, rows = slice(None, None, way), {}
+    order = sorted(need, key=natural)[outwards]
+    shares = np.array([need[source] for source in order])
+    middles = (np.cumsum(shares) - shares / 2) / shares.sum()
+    source_rows = dict(zip(order, np.floor(OWN_ROWS + (most - OWN_ROWS) * middles), strict=True))
     for cell in cells:
-        outwards = slice(None, None, cell.way)
-        order = sorted(need, key=natural)[outwards]
-        shares = np.array([need[source] for source in order])
-        middles = (np.cumsum(shares) - shares / 2) / shares.sum()
-        wanted = dict(zip(order, np.floor(OWN_ROWS + (most - OWN_ROWS) * middles), strict=True))
-        if len(cell.members) < DENSE:  # it only shares an IC with the stage, and its summing nodes can stay short
-            wanted = {}
+        # A small cell only shares an IC with the stage, and its summing nodes can stay short.
+        wanted = source_rows if len(cell.members) >= DENSE else {}
         lines = np.array([_lines(member) for member in cell.members[outwards]])
         packed = np.cumsum(lines) - lines
         gaps = isotonic_regression([wanted.get(source, 0) for source in cell.sources[outwards]] - packed).x
@@ -144,7 +138,7 @@ def _ic_tile(
     ]
     labels = []
     for cell in cells:
-        side = 1 if _pin(component, cell.unit)[0] > 0 else -1
+        side = 1 if pin_of(component, cell.unit, "in-")[0] > 0 else -1
         column = Tile(tuple(_column(cell, rows[cell.unit.name], side, reach, start, spread)))
         box, parts = column.box, [*parts, *column.parts]
         end = (box.top if cell.way == UP else box.bottom) + cell.way * 0.6 * LINE

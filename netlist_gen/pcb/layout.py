@@ -89,7 +89,7 @@ def _smallest_plan(board: Board, title: Sequence[str], spread: float) -> Floorpl
         dense = dense_cells(board)
         rows = max((parts for signal, parts in cell_sizes(board).items() if signal not in dense), default=0)
         depths = sorted({(LINE + spread) * max(ceil(rows / folds), LEAST_ROWS) for folds in FOLDS}, reverse=True)
-    tiled = [make_tiles(board, spread, depth) for depth in depths]
+    tiled = make_tiles(board, spread, depths)
     if board.supply.single and len(tiled[0].circuit) <= MOST_PACKED:
         return pack_floor(tiled, board.summing_nodes, title, spread)
     plans = (plan_floor(tiles, board.summing_nodes, _rail_amps(board), title, spread) for tiles in tiled)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from neurospice.netlist_gen.kicad.rules import TEXT_HEIGHT
+from neurospice.netlist_gen.opamp.board import Part
 from neurospice.netlist_gen.opamp.bom import Component
 from neurospice.netlist_gen.pcb.geometry import Box, Label, Placed, around, load_footprint
 
@@ -51,3 +52,9 @@ def facing(component: Component, nets: Sequence[str], side: int) -> Placed:
 
 def place_of(ic: Placed, net: str) -> tuple[float, float]:
     return next(pad.box.centre for pad in ic.pads if pad.net == net)
+
+
+def pin_of(ic: Component, unit: Part, function: str) -> tuple[float, float]:
+    """From the IC's centre."""
+    number = str(ic.package.number(unit.unit, function))
+    return next(pad.box.centre for pad in centred(ic).pads if pad.number == number)

@@ -15,7 +15,7 @@ from neurospice.netlist_gen.opamp.board import GROUND, Board, Part
 from neurospice.netlist_gen.opamp.bom import Component, components, natural, net_name
 from neurospice.netlist_gen.pcb.crossbar import crossbars, dense_cells
 from neurospice.netlist_gen.pcb.geometry import Box, Label, Placed, around, load_footprint, snapped, snapped_up
-from neurospice.netlist_gen.pcb.placing import LINE, Tile, centred, facing, place_of
+from neurospice.netlist_gen.pcb.placing import LINE, Tile, centred, facing, joined, pin_of, place_of
 
 SMALL_KINDS = ("resistor", "capacitor", "diode", "test_point")
 # The width of a column, which leaves a small part room for a via before its designator.
@@ -47,10 +47,10 @@ class _Column:
     depth: float = inf  # how far it may reach each way before it is folded
 
 
-def make_tiles(board: Board, spread: float, depth: float = inf) -> Tiles:
+def make_tiles(board: Board, spread: float, depths: Sequence[float]) -> list[Tiles]:
     """`spread` is extra room between the rows of a column, for a board that is hard to route.
 
-    On one supply, columns are folded at `depth` from their IC's middle.
+    There is one set for each of the `depths` from an IC's middle at which its columns are folded.
     """
     found = components(board)
     at_inlet = [each for each in found if each.units[0].role in ("protection", "led")]
@@ -71,23 +71,27 @@ def make_tiles(board: Board, spread: float, depth: float = inf) -> Tiles:
     grounds = [each for each in served.get("", []) if set(each.pads.values()) == {GROUND}]
     single = board.supply.single
     mosfets, led = ([each for each in at_inlet if each.units[0].role == role] for role in ("protection", "led"))
-    circuit = [_one_supply_tile(power, [*mosfets, *bulk], board) if single else _power_tile(power, bulk, board)]
+    inlet = _one_supply_tile(power, [*mosfets, *bulk], board) if single else _power_tile(power, bulk, board)
     dense = dense_cells(board)
     crossed = [ic for ic in ics if any(unit.kind == "opamp" and unit.signal in dense for unit in ic.units)]
-    circuit += crossbars(crossed, served, decoupling, spread)
-    for ic in (ic for ic in ics if ic not in crossed):
-        own = {unit.name: served.get(unit.name, []) for unit in ic.units}
-        circuit.append(_ic_tile(ic, own, decoupling.get(ic.reference, []), spread, depth))
+    bars, wings = crossbars(crossed, served, decoupling, spread), []
     if grounds and not single:
-        circuit.append(_wing([_Column(-LINE, [], grounds, [], net_name(GROUND))], 0.0, 1, spread))
+        wings.append(_wing([_Column(-LINE, [], grounds, [], net_name(GROUND))], 0.0, 1, spread))
     loose = [each for each in served.get("", []) if each not in grounds]
     for k in range(0, len(loose), 2 * ROWS_BESIDE):
         group = loose[k : k + 2 * ROWS_BESIDE]
-        circuit.append(_wing([_Column(0.0, group[: len(group) // 2], group[len(group) // 2 :], [])], 0.0, 1, spread))
+        wings.append(_wing([_Column(0.0, group[: len(group) // 2], group[len(group) // 2 :], [])], 0.0, 1, spread))
     inputs = [each for each in headers if each.units[0].role == "input"]
     others = [each for each in headers if each.units[0].role != "input"]
     top, bottom = [_header_tile(each, 1) for each in inputs], [_header_tile(each, -1) for each in others]
-    return Tiles(circuit, top, bottom, _service_tile(led, grounds, board) if single else Tile(()))
+    by_title = _service_tile(led, grounds, board) if single else Tile(())
+
+    def folded(depth: float) -> Iterator[Tile]:
+        for ic in (ic for ic in ics if ic not in crossed):
+            own = {unit.name: served.get(unit.name, []) for unit in ic.units}
+            yield _ic_tile(ic, own, decoupling.get(ic.reference, []), spread, depth)
+
+    return [Tiles([inlet, *bars, *folded(depth), *wings], top, bottom, by_title) for depth in depths]
 
 
 def _output(unit: Part) -> str:
@@ -154,8 +158,7 @@ def _ic_tile(
         top = min(top, placed.courtyard.top)
     for unit in component.units:
         if _output(unit) and (served[unit.name] or unit.signal):
-            number = component.package.number(unit.unit, next(key for key in ("in-", "w", "out") if key in unit.nets))
-            x, y = next(pad.box.centre for pad in ic.pads if pad.number == str(number))
+            x, y = pin_of(component, unit, next(key for key in ("in-", "w", "out") if key in unit.nets))
             column = _cell_column(unit, served[unit.name], y)
             if depth < inf and "in-" in unit.nets:
                 column = _folded(column, unit, depth, shares_side=len(component.units) > 2)
@@ -285,7 +288,7 @@ def _service_tile(led: Sequence[Component], grounds: Sequence[Component], board:
     """The power LED with its resistor, and beside them the ground's test point."""
     lamp = _stack(_Column(0.0, [], led[::-1], [*board.supplies], "power", LINE * 3), 0.0, 1, 0.0)
     probe = _stack(_Column(0.0, [], grounds, [], net_name(GROUND), LINE * 3), lamp.box.right, 1, 0.0)
-    return Tile((*lamp.parts, *probe.parts), (*lamp.labels, *probe.labels))
+    return joined([lamp, probe])
 
 
 def _power_tile(component: Component, decoupling: Sequence[Component], board: Board) -> Tile:
